@@ -1,0 +1,57 @@
+"""Multiple-description image coding: an image becomes N descriptions, and any subset decodes."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mdtorch.errors import Error, Notice
+
+if TYPE_CHECKING:
+    from mdtorch import nn, theory
+    from mdtorch.api import create, decode, encode
+    from mdtorch.bitstream.container import info
+    from mdtorch.codecs.base import Codec
+    from mdtorch.codecs.registry import register, schemes
+    from mdtorch.evaluation import evaluate
+    from mdtorch.training import train
+
+__version__ = "0.1.0"
+__all__ = [
+    "Codec",
+    "Error",
+    "Notice",
+    "create",
+    "decode",
+    "encode",
+    "evaluate",
+    "info",
+    "nn",
+    "register",
+    "schemes",
+    "theory",
+    "train",
+]
+
+# Loaded on first use, so that `mdtorch --help` and `mdtorch info` never import torch.
+_HOMES = {
+    "Codec": "codecs.base",
+    "create": "api",
+    "decode": "api",
+    "encode": "api",
+    "evaluate": "evaluation",
+    "info": "bitstream.container",
+    "register": "codecs.registry",
+    "schemes": "codecs.registry",
+    "train": "training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"mdtorch.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"mdtorch.{name}")
+    raise AttributeError(f"module 'mdtorch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The schemes, and what they share: the base class, rate control, weights and the registry."""

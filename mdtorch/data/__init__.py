@@ -1,0 +1,1 @@
+"""Reading and writing images, and datasets over folders of them."""

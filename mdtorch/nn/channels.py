@@ -1,0 +1,137 @@
+"""Channels: which descriptions arrive."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mdtorch.errors import ArgumentError
+from mdtorch.nn.checks import check_integer, check_probability, check_shape
+
+
+def erase(descriptions: Tensor, received: Tensor) -> Tensor:
+    """Zero the descriptions, ``(B, n, ...)``, that the ``(B, n)`` mask marks as lost."""
+    lost = ~received.reshape(*received.shape, *[1] * (descriptions.dim() - 2))
+    return descriptions.masked_fill(lost, 0)
+
+
+class Channel(nn.Module):
+    """What the channels share. A subclass draws masks in :meth:`sample`."""
+
+    def __init__(self, generator: torch.Generator | None) -> None:
+        super().__init__()
+        self.generator = generator
+
+    def sample(self, batch: int, n: int, device: torch.device | str = "cpu") -> Tensor:
+        """Draw a ``(batch, n)`` mask of arrivals, in either mode."""
+        raise NotImplementedError
+
+    def mask(self, batch: int, n: int, device: torch.device | str = "cpu") -> Tensor:
+        """A drawn mask in train mode; in eval mode all arrive."""
+        if self.training:
+            return self.sample(batch, n, device)
+        return torch.ones(batch, n, dtype=torch.bool, device=device)
+
+    def forward(self, descriptions: Tensor) -> tuple[Tensor, Tensor]:
+        check_shape("descriptions", descriptions, "B", "n", "...")
+        received = self.mask(descriptions.shape[0], descriptions.shape[1], descriptions.device)
+        return erase(descriptions, received), received
+
+    def _uniform(self, batch: int, n: int, device: torch.device | str) -> Tensor:
+        if self.generator is None:
+            return torch.rand(batch, n, device=device, dtype=torch.float32)
+        source = self.generator.device
+        drawn = torch.rand(batch, n, generator=self.generator, device=source, dtype=torch.float32)
+        return drawn.to(device)
+
+
+class Erasure(Channel):
+    """Lose each description with probability ``p``, independently, as dropout loses units.
+
+    ``p`` is one number, or one per description. Survivors are not rescaled, since the decoder gets
+    the mask. With ``at_least_one`` the masks follow the exact conditional law given that something
+    arrives. In eval mode everything arrives.
+
+    Shape: ``(B, n, ...)`` to the same with lost descriptions zeroed, and a ``(B, n)`` bool mask.
+
+    >>> kept, received = Erasure(p=[0.0, 1.0])(torch.ones(1, 2, 3))
+    >>> received.tolist(), kept.sum().item()
+    ([[True, False]], 3.0)
+    """
+
+    def __init__(
+        self,
+        p: float | Sequence[float] | Tensor = 0.1,
+        *,
+        at_least_one: bool = False,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(generator)
+        given = p.tolist() if hasattr(p, "tolist") else p
+        self.p: float | tuple[float, ...]
+        if isinstance(given, list | tuple):
+            self.p = tuple(check_probability("each p", each) for each in given)
+        else:
+            self.p = check_probability("p", given)
+        self.at_least_one = at_least_one
+        if at_least_one and all(each == 1 for each in self._chances(None)):
+            raise ArgumentError("expected some p below 1 with at_least_one, got only 1")
+
+    def _chances(self, n: int | None) -> tuple[float, ...]:
+        if isinstance(self.p, float):
+            return (self.p,) * (n or 1)
+        if n is not None and len(self.p) != n:
+            raise ArgumentError(f"expected {len(self.p)} descriptions, one for each p, got {n}")
+        return self.p
+
+    def sample(self, batch: int, n: int, device: torch.device | str = "cpu") -> Tensor:
+        check_integer("n", n, 1)
+        p = torch.tensor(self._chances(n), dtype=torch.float32, device=device)
+        received = self._uniform(batch, n, device) >= p
+        if not self.at_least_one:
+            return received
+        # Draw which is the first to arrive; the later ones are independent of that.
+        some_by = 1 - p.cumprod(0)
+        drawn = self._uniform(batch, 1, device) * some_by[-1]
+        first = (drawn >= some_by[:-1]).sum(1, keepdim=True)
+        index = torch.arange(n, device=device)
+        return (index == first) | (received & (index > first))
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, at_least_one={self.at_least_one}"
+
+
+class GilbertElliott(Channel):
+    """Lose descriptions in bursts: a two-state Markov chain runs along dimension 1.
+
+    ``p`` is the long-run loss rate and ``burst`` the mean length of a run of losses. The chain
+    leaves the lossy state with chance ``1 / burst``, enters it with ``p / (burst (1 - p))``, and
+    starts in its stationary law. In eval mode everything arrives.
+
+    Shape: ``(B, n, ...)`` to the same with lost descriptions zeroed, and a ``(B, n)`` bool mask.
+
+    >>> GilbertElliott(p=0.0, burst=3)(torch.ones(1, 2, 3))[1].tolist()
+    [[True, True]]
+    """
+
+    def __init__(
+        self, p: float = 0.1, burst: float = 2.0, *, generator: torch.Generator | None = None
+    ) -> None:
+        super().__init__(generator)
+        self.p, self.burst = check_probability("p", p), burst
+        shortest = max(1.0, p / (1 - p)) if p < 1 else float("inf")
+        if not isinstance(burst, int | float) or not shortest - 1e-9 <= burst < float("inf"):
+            raise ArgumentError(
+                f"expected burst to be finite and at least {shortest:.3g} for p={p}, got {burst!r}"
+            )
+
+    def sample(self, batch: int, n: int, device: torch.device | str = "cpu") -> Tensor:
+        stay, enter = 1 - 1 / self.burst, self.p / (self.burst * (1 - self.p))
+        drawn = self._uniform(batch, check_integer("n", n, 1), device)
+        lost = [drawn[:, 0] < self.p]
+        for index in range(1, n):
+            lost.append(drawn[:, index] < torch.where(lost[-1], stay, enter))
+        return ~torch.stack(lost, 1)
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, burst={self.burst}"

@@ -1,0 +1,48 @@
+"""The colour transform that every scheme starts with."""
+
+import torch
+from torch import Tensor, nn
+
+from mdtorch.errors import ArgumentError
+from mdtorch.nn.checks import check_shape
+
+_BASIS = (
+    (3**-0.5, 3**-0.5, 3**-0.5),
+    (2**-0.5, 0.0, -(2**-0.5)),
+    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
+)
+
+
+class ColorTransform(nn.Module):
+    """Pixels in [0, 1] to decorrelated planes in 8-bit units, centred on mid-grey.
+
+    Colour is rotated onto ``R + G + B``, ``R - B`` and ``R - 2G + B``. The basis is orthonormal, so
+    squared error in the planes is squared error in the picture. Grey is only scaled and centred.
+
+    Shape: ``(B, C, H, W)`` to the same, with ``C`` 1 or 3.
+
+    >>> ColorTransform()(torch.ones(1, 3, 1, 1)).flatten().round().abs().tolist()
+    [220.0, 0.0, 0.0]
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._rotate(x, inverse=False, gain=255.0, before=-128 / 255, after=0.0)
+
+    def inverse(self, planes: Tensor) -> Tensor:
+        return self._rotate(planes, inverse=True, gain=1 / 255, before=0.0, after=128 / 255)
+
+    @staticmethod
+    def _rotate(x: Tensor, *, inverse: bool, gain: float, before: float, after: float) -> Tensor:
+        check_shape("the image", x, "B", "C", "H", "W")
+        if x.shape[1] not in (1, 3) or not x.is_floating_point():
+            raise ArgumentError(
+                "expected a float image (B, C, H, W) with 1 or 3 channels, "
+                f"got {x.dtype} {tuple(x.shape)}"
+            )
+        if x.shape[1] == 1:
+            return (x + before) * gain + after
+        basis = torch.tensor(_BASIS, dtype=x.dtype, device=x.device) * gain
+        basis = basis.T if inverse else basis
+        shift = basis.sum(1, keepdim=True) * before + after
+        rotated = torch.baddbmm(shift, basis.expand(x.shape[0], 3, 3), x.flatten(2))
+        return rotated.reshape(x.shape)

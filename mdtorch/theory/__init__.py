@@ -1,0 +1,1 @@
+"""Closed forms, bounds and allocations from the papers, as pure functions."""

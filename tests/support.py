@@ -1,0 +1,48 @@
+"""Pictures and measures for the tests."""
+
+import itertools
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+
+import mdtorch
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+
+
+def shared(relative):
+    """A file of the standard test material, or a skip without it."""
+    path = SHARED / relative
+    if not path.exists():
+        pytest.skip(f"needs ../shared/{relative}")
+    return path
+
+
+def photo(height=96, width=128, channels=3):
+    """A uint8 (C, H, W) crop of a public-domain photograph."""
+    crop = skimage.data.astronaut()[:height, 140 : 140 + width]
+    if crop.shape[:2] != (height, width):
+        crop = np.tile(skimage.data.astronaut(), (height // 512 + 1, width // 512 + 1, 1))
+    pixels = torch.from_numpy(crop[:height, :width].copy()).permute(2, 0, 1)
+    return (pixels if channels == 3 else pixels[1:2]).contiguous()
+
+
+def mse(a, b):
+    return (a.double() - b.double()).square().mean().item()
+
+
+def psnr(a, b):
+    return 10 * math.log10(255**2 / max(mse(a, b), 1e-10))
+
+
+def psnr_by_count(pixels, descriptions):
+    """Mean PSNR over all subsets of 1, 2, ... n descriptions."""
+    return [
+        np.mean([psnr(pixels, mdtorch.decode(s)) for s in itertools.combinations(descriptions, k)])
+        for k in range(1, len(descriptions) + 1)
+    ]
