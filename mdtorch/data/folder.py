@@ -1,0 +1,111 @@
+"""The images in a folder, as a list and as a dataset."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from mdtorch.data.pixels import read
+from mdtorch.data.reading import HEIC_BRANDS, TIFF_MAGIC
+from mdtorch.data.standard import check_standard
+from mdtorch.errors import ArgumentError, notify
+
+_SUFFIXES = frozenset({
+    ".apng", ".avif", ".bmp", ".dds", ".gif", ".heic", ".heif", ".ico", ".j2c", ".j2k", ".jfif",
+    ".jp2", ".jpe", ".jpeg", ".jpg", ".jpx", ".mpo", ".pbm", ".pcx", ".pfm", ".pgm", ".png",
+    ".pnm", ".ppm", ".psd", ".qoi", ".ras", ".sgi", ".tga", ".tif", ".tiff", ".webp",
+})  # fmt: skip
+_MAGIC = (b"\x89PNG", b"\xff\xd8\xff", b"GIF87a", b"GIF89a", b"\0\0\0\x0cjP  ", *TIFF_MAGIC)
+_BRANDS = (b"WEBP", b"avif", b"avis", *HEIC_BRANDS)
+_MOST_NAMED = 3
+
+
+def list_images(
+    root: str | os.PathLike[str], *, ignore: Callable[[Path], bool] | None = None
+) -> list[Path]:
+    """The images in a folder and below it, sorted; a file stands for itself.
+
+    An image is a file that is named like one or starts like one, so a damaged one is listed and
+    fails when it is read. Other files are skipped with one notice; hidden ones, and those for which
+    ``ignore`` is true, silently.
+    """
+    root = Path(root)
+    if not os.path.exists(root):
+        raise ArgumentError(f"cannot read {root}: there is no such file or folder")
+    if not root.is_dir():
+        return [root]
+    images: list[Path] = []
+    others: list[Path] = []
+    for path in _walk(root, set()):
+        if ignore is None or not ignore(path):
+            (images if _is_image(path) else others).append(path)
+    if not images:
+        raise ArgumentError(f"there are no images in {root}")
+    if others:
+        names = ", ".join(str(path.relative_to(root)) for path in others[:_MOST_NAMED])
+        more = f" and {len(others) - _MOST_NAMED} more" if others[_MOST_NAMED:] else ""
+        notify(f"skipped what is not an image in {root}: {names}{more}")
+    return images
+
+
+class ImageFolder(Dataset[Any]):
+    """Every image in a folder and below it, read when asked for, as uint8 ``(C, H, W)``.
+
+    There are no labels. Sizes may differ, and grey stays grey, so a ``transform`` has to even them
+    out before a ``DataLoader`` can stack them; torchvision's ``RandomCrop`` and ``RGB`` do. Each
+    kind of notice is given once, for the first image that needs it.
+    """
+
+    def __init__(
+        self, root: str | os.PathLike[str], transform: Callable[[Tensor], Any] | None = None
+    ) -> None:
+        self.root, self.transform = Path(root), transform
+        self.paths = list_images(root)
+        self._told: set[str] = set()
+        self._checked: set[Path] = set()
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> Any:
+        path = self.paths[index]
+        pixels, notes = read(path)
+        for note in notes:
+            if note not in self._told:
+                self._told.add(note)
+                notify(f"{path}: {note}")
+        if path not in self._checked:
+            self._checked.add(path)
+            check_standard(path, pixels)
+        return pixels if self.transform is None else self.transform(pixels)
+
+
+def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """Links are followed, but no folder is entered twice. One that is shut counts as a file."""
+    if folder.resolve() in seen:
+        return
+    seen.add(folder.resolve())
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError:
+        yield folder
+        return
+    for path in entries:
+        if not path.name.startswith("."):
+            yield from _walk(path, seen) if os.path.isdir(path) else [path]
+
+
+def _is_image(path: Path) -> bool:
+    if not os.path.isfile(path):
+        return False
+    if path.suffix.lower() in _SUFFIXES:
+        return True
+    try:
+        with path.open("rb") as file:
+            start = file.read(12)
+    except OSError:
+        return False
+    return start.startswith(_MAGIC) or start[8:] in _BRANDS

@@ -1,0 +1,107 @@
+"""From samples of any depth, with or without alpha, to 8-bit grey or RGB.
+
+Samples are ``(H, W, C)`` arrays. What is changed on the way is appended to ``notes``.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdtorch.errors import MAX_PIXELS, ArgumentError
+
+Samples = NDArray[np.uint8]
+
+#: Filters and networks overshoot their range by about this share of it.
+_OVERSHOOT = 0.15
+#: Floats with a peak between 1 and this are more likely HDR or normalised than very dark.
+_DARKEST_PEAK = 16
+
+
+class UnknownRange(ArgumentError):
+    """The samples do not tell which value is white."""
+
+
+def check_size(width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise ArgumentError(
+            f"it has {width}x{height} pixels; the limit is {MAX_PIXELS // 10**6} megapixels"
+        )
+    if not width * height:
+        raise ArgumentError(f"it is empty: it has {width}x{height} pixels")
+
+
+def scale(samples: np.ndarray, white: float, black: float = 0.0) -> Samples:
+    """Map ``black`` to 0 and ``white`` to 255, and clip."""
+    if samples.dtype == np.uint8 and (black, white) == (0, 255):
+        return samples
+    levels = samples.astype(np.float32)
+    levels -= black
+    levels *= 255 / (white - black)
+    return levels.round(out=levels).clip(0, 255, out=levels).astype(np.uint8)
+
+
+def scale_by_range(samples: np.ndarray, notes: list[str]) -> Samples:
+    """Scale samples whose type does not fix white: 0..255, or for floats also 0..1."""
+    low, high = float(samples.min()), float(samples.max())
+    if not np.isfinite([low, high]).all():
+        raise ArgumentError("it holds NaN or infinite values")
+    if samples.dtype.kind != "f":
+        if low < 0 or high > 255:
+            raise UnknownRange(
+                f"its {samples.dtype} values span {low:g} to {high:g}; expected 0 to 255, "
+                "or uint16 for 16 bits"
+            )
+        return samples.astype(np.uint8)
+    white = 1 if high <= 1 + _OVERSHOOT else 255
+    beyond = max(-low, high - white) / white
+    unclear = white == 255 and high < _DARKEST_PEAK and (low < 0 or (samples % 1).any())
+    if beyond > _OVERSHOOT or unclear:
+        raise UnknownRange(f"its float values span {low:g} to {high:g}; expected 0..1 or 0..255")
+    if beyond > 0.5 / 255:
+        notes.append(f"values outside 0..{white} were clipped")
+    return scale(samples, white)
+
+
+def scale_stored(samples: np.ndarray, bits: int | None, notes: list[str]) -> Samples:
+    """Scale a file's samples: by their depth if they have one, else as a viewer of data does."""
+    if bits is not None:
+        return scale(samples, 2**bits - 1)
+    try:
+        return scale_by_range(samples, notes)
+    except UnknownRange:
+        low, high = float(samples.min()), float(samples.max())
+        notes.append(f"its values, {low:g} to {high:g}, were stretched from black to white")
+        return scale(samples, high if high > low else low + 1, low)
+
+
+def flatten(
+    colour: Samples, alpha: Samples | None, notes: list[str], *, premultiplied: bool = False
+) -> Samples:
+    """Lay the picture on white."""
+    if alpha is None or alpha.min() == 255:
+        return colour
+    notes.append("transparency was flattened on white")
+    mixed = colour.astype(np.uint16)
+    if not premultiplied:
+        mixed *= alpha
+        mixed += 127
+        mixed //= 255
+    mixed += 255 - alpha
+    return mixed.clip(0, 255, out=mixed).astype(np.uint8)
+
+
+def split_alpha(samples: Samples) -> tuple[Samples, Samples | None]:
+    """The second of two channels, or the fourth of four, is alpha."""
+    if samples.shape[2] in (2, 4):
+        return samples[..., :-1], samples[..., -1:]
+    return samples, None
+
+
+def upright(samples: Samples, orientation: object) -> Samples:
+    """Undo an EXIF or TIFF orientation."""
+    if orientation in (5, 6, 7, 8):
+        samples = samples.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        samples = samples[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        samples = samples[::-1]
+    return samples
