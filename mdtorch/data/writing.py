@@ -29,7 +29,7 @@ def image_format(path: str | os.PathLike[str]) -> str:
     name = Image.registered_extensions().get(Path(path).suffix.lower())
     if name is None or name not in Image.SAVE:
         raise ArgumentError(
-            f"cannot tell a picture format from the name {path}: end it in .png, .jpg, .tif or .webp"
+            f"cannot tell a format from the name {path}: end it in .png, .jpg, .tif or .webp"
         )
     return name
 

@@ -1,0 +1,121 @@
+"""Which crops a run sees: a function of the seed and the step alone."""
+
+import hashlib
+import itertools
+import os
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+from torchvision.transforms import v2
+
+from mdtorch.data.folder import ImageFolder
+from mdtorch.errors import Error, notify
+from mdtorch.training.recipe import Recipe
+
+#: uint8 batches, one for each shape: grey and colour mix, and a small image is used whole.
+Groups = list[Tensor]
+
+_CACHE_BYTES = 512 << 20
+_VALIDATION_CROPS = (64, 256)  # least and most
+_FIT_CROPS = (256, 2048)
+
+
+class Crops(Dataset[Groups]):
+    """A folder, split for training and validation. Item ``t`` is the batch of step ``t``."""
+
+    def __init__(
+        self, folder: str | os.PathLike[str], recipe: Recipe, rank: int = 0, processes: int = 1
+    ) -> None:
+        self.images, self.recipe = ImageFolder(folder), recipe
+        self.rank, self.processes = rank, processes
+        count = len(self.images)
+        order = np.random.default_rng(recipe.seed_for("split")).permutation(count).tolist()
+        held = max(round(recipe.validation * count), 1) if recipe.validation else 0
+        held = min(held, count - 1, _VALIDATION_CROPS[1])
+        if recipe.validation and not held:
+            notify("with only one image, the validation crops come from the training image")
+        self.training, self.held_out = order[held:], order[:held]
+        self._cache: OrderedDict[int, Tensor] = OrderedDict()
+        self._cached_bytes = 0
+        self._unreadable: set[int] = set()
+        self._epoch: tuple[int, Sequence[int]] = (-1, [])
+
+    def __getitem__(self, step: int) -> Groups:
+        first = (step * self.processes + self.rank) * self.recipe.batch
+        return _group(self._drawn(draw, "crop") for draw in range(first, first + self.recipe.batch))
+
+    def for_fitting(self) -> Iterator[Tensor]:
+        """Batches for the closed-form fits, read only as far as they are asked for."""
+        count = int(np.clip(4 * len(self.training), *_FIT_CROPS))
+        return self._batched(self._drawn(draw, "fit") for draw in range(count))
+
+    def for_validation(self) -> list[Tensor]:
+        pool = self.held_out or self.training
+        count = int(np.clip(len(pool), *_VALIDATION_CROPS))
+        # Image by image, so that each is read once however large it is.
+        places = sorted((draw % len(pool), draw) for draw in range(count))
+        crops = (self._crop(self._read(pool, at), "validation", draw) for at, draw in places)
+        return list(self._batched(crops))
+
+    def digest(self) -> str:
+        """Tells this set from another by its names, sizes and a piece of each file."""
+        digest = hashlib.blake2b(digest_size=8)
+        for path in self.images.paths:
+            digest.update(os.fsencode(path.relative_to(self.images.root).as_posix()))
+            with suppress(OSError), path.open("rb") as file:
+                size = file.seek(0, os.SEEK_END)
+                file.seek(size // 2)
+                digest.update(size.to_bytes(8) + file.read(4096))
+        return digest.hexdigest()
+
+    def _batched(self, crops: Iterator[Tensor]) -> Iterator[Tensor]:
+        while groups := _group(itertools.islice(crops, self.recipe.batch)):
+            yield from groups
+
+    def _drawn(self, draw: int, purpose: str) -> Tensor:
+        """Each pass takes every training image once, in an order of its own."""
+        epoch, place = divmod(draw, len(self.training))
+        if self._epoch[0] != epoch:
+            shuffler = np.random.default_rng(self.recipe.seed_for("order", epoch))
+            self._epoch = epoch, shuffler.permutation(self.training).tolist()
+        return self._crop(self._read(self._epoch[1], place), purpose, draw)
+
+    def _crop(self, pixels: Tensor, purpose: str, draw: int) -> Tensor:
+        size = [min(side, self.recipe.crop) for side in pixels.shape[1:]]
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.recipe.seed_for(purpose, draw))
+            return v2.RandomHorizontalFlip()(v2.RandomCrop(size)(pixels)).clone()
+
+    def _read(self, pool: Sequence[int], place: int) -> Tensor:
+        """The image at this place; the next stands in for one that cannot be read."""
+        spare = (index for index in self.training if pool is self.held_out)
+        ring = (pool[(place + ahead) % len(pool)] for ahead in range(len(pool)))
+        for index in itertools.chain(ring, spare):
+            if index not in self._unreadable:
+                try:
+                    return self._cached(index)
+                except Error as error:
+                    self._unreadable.add(index)
+                    notify(f"{error}; going on without it")
+        raise Error(f"none of the training images in {self.images.root} can be read")
+
+    def _cached(self, index: int) -> Tensor:
+        if index not in self._cache:
+            self._cache[index] = self.images[index]
+            self._cached_bytes += self._cache[index].numel()
+        self._cache.move_to_end(index)
+        while self._cached_bytes > _CACHE_BYTES and len(self._cache) > 1:
+            self._cached_bytes -= self._cache.popitem(last=False)[1].numel()
+        return self._cache[index]
+
+
+def _group(crops: Iterable[Tensor]) -> Groups:
+    by_shape = defaultdict(list)
+    for crop in crops:
+        by_shape[crop.shape].append(crop)
+    return [torch.stack(alike) for alike in by_shape.values()]

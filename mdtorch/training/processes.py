@@ -1,0 +1,67 @@
+"""The device, and the other processes of a run under ``torchrun``."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from mdtorch.errors import ArgumentError
+
+
+@dataclass(frozen=True)
+class Processes:
+    """This process's place among those that train together; alone, rank 0 of 1."""
+
+    device: torch.device
+    rank: int = 0
+    count: int = 1
+
+    def wrap(self, module: nn.Module) -> nn.Module:
+        return module if self.count == 1 else DistributedDataParallel(module)
+
+    def add_up(self, values: Sequence[float]) -> list[float]:
+        """Sums over all processes. Each waits here for the others."""
+        if self.count == 1:
+            return list(values)
+        sums = torch.tensor(values, dtype=torch.float64, device=self.device)
+        distributed.all_reduce(sums)
+        return sums.tolist()
+
+
+@contextmanager
+def joined(device: str | torch.device) -> Iterator[Processes]:
+    """Join the process group if there is one, and leave the caller's random streams as they are."""
+    chosen = _choose(str(device))
+    on_gpu = chosen.type == "cuda"
+    if on_gpu:
+        torch.cuda.set_device(chosen)
+    ours = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()
+    if ours:
+        distributed.init_process_group("nccl" if on_gpu else "gloo")
+    try:
+        with torch.random.fork_rng(devices=[chosen] if on_gpu else []), torch.enable_grad():
+            if distributed.is_available() and distributed.is_initialized():
+                yield Processes(chosen, distributed.get_rank(), distributed.get_world_size())
+            else:
+                yield Processes(chosen)
+    finally:
+        if ours:
+            distributed.destroy_process_group()
+
+
+def _choose(name: str) -> torch.device:
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    kind, _, number = name.partition(":")
+    if kind not in ("cuda", "auto") or (number and not number.isdecimal()):
+        raise ArgumentError(f"expected the device to be cpu, cuda, cuda:N or auto, got {name!r}")
+    if not torch.cuda.is_available():
+        raise ArgumentError("CUDA was asked for, but PyTorch finds none here: use the device cpu")
+    index = int(number or os.environ.get("LOCAL_RANK", 0))
+    if index >= torch.cuda.device_count():
+        raise ArgumentError(f"there is no cuda:{index} among {torch.cuda.device_count()} devices")
+    return torch.device("cuda", index)

@@ -1,0 +1,107 @@
+"""Before the first step: the module, what it may learn, lambda, and the closed-form fits."""
+
+import copy
+import hashlib
+import math
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from mdtorch.api import create
+from mdtorch.codecs import factory
+from mdtorch.codecs.base import Codec
+from mdtorch.codecs.weights import Checkpoint
+from mdtorch.errors import ArgumentError, notify
+from mdtorch.training.descent import Progress, default_learning_rate
+from mdtorch.training.objective import Score, Validation
+from mdtorch.training.recipe import Recipe
+
+#: The error of a photograph falls about as the rate to this power: 3.6 dB for twice the bytes.
+_TYPICAL_POWER = 1.2
+_STEP = "log_step"
+
+
+def starting_module(
+    scheme: str,
+    n: int | None,
+    loss: float,
+    checkpoint: factory.Path | None,
+    scratch: bool,
+    options: dict[str, Any],
+) -> tuple[Codec, dict[str, Any]]:
+    """The module to train, and all the options that built it."""
+    if scratch and checkpoint is not None:
+        raise ArgumentError("start from a checkpoint or from scratch, not both")
+    if scratch:
+        return factory.build(scheme, n, loss, revision=0, **options), options
+    codec = create(scheme, n=n, loss=loss, checkpoint=checkpoint, **options)
+    return codec, options if checkpoint is None else Checkpoint.load(checkpoint).options | options
+
+
+def weights_digest(codec: Codec) -> str:
+    tensors = {key: t.cpu().contiguous().clone() for key, t in codec.state_dict().items()}
+    return hashlib.blake2b(safetensors.torch.save(tensors), digest_size=8).hexdigest()
+
+
+def freeze(codec: Codec, recipe: Recipe) -> None:
+    """Hold the parameters that the recipe names, and the step if it is what sets lambda."""
+    parameters = dict(codec.named_parameters())
+    for pattern in recipe.freeze:
+        names = _matching(parameters, pattern)
+        if not names:
+            raise ArgumentError(
+                f"cannot freeze {pattern!r}: the parameters of {codec.name} are "
+                + (", ".join(parameters) or "none")
+            )
+        for name in names:
+            parameters[name].requires_grad_(False)
+    if recipe.lmbda is not None or not _has_free_step(codec):
+        return
+    if any(p.requires_grad for name, p in parameters.items() if name != _STEP):
+        parameters[_STEP].requires_grad_(False)
+
+
+def begin(
+    codec: Codec, recipe: Recipe, validation: Validation, batches: Iterable[Tensor]
+) -> Progress:
+    """Score the starting weights, then run the closed-form fits and keep them if they gain."""
+    lmbda, score = recipe.lmbda, validation(codec)
+    if lmbda is None and _has_free_step(codec):
+        # At the scheme's own slope, a lower loss is a better rate-distortion curve, and not merely
+        # another point on the same one.
+        lmbda = validation.slope(codec, _STEP)
+    learning_rate = recipe.learning_rate or default_learning_rate(codec)
+    progress = Progress(lmbda or _typical_slope(score), learning_rate)
+    progress.note("start", score)
+
+    before, unfitted = copy.deepcopy(codec.state_dict()), weights_digest(codec)
+    torch.manual_seed(recipe.seed_for("fitting"))
+    codec.fit(batch.to(validation.processes.device).float() / 255 for batch in batches)
+    held = {name: before[name] for each in recipe.freeze for name in _matching(before, each)}
+    codec.load_state_dict(codec.state_dict() | held)
+    if weights_digest(codec) != unfitted:
+        if not progress.note("fit", validation(codec)):
+            codec.load_state_dict(before)
+    elif _has_free_step(codec) and not codec.identity():
+        notify(f"{codec.name} can learn only its step, which encoding sets anew to meet the budget")
+    return progress
+
+
+def _typical_slope(score: Score) -> float:
+    """Lambda for a scheme whose own slope cannot be measured, from where it works."""
+    slope = score.bpp / (_TYPICAL_POWER * max(score.distortion, 1e-3))
+    return float(f"{slope:.3g}") if 0 < slope < math.inf else 1.0
+
+
+def _matching(names: Iterable[str], pattern: str) -> list[str]:
+    """A pattern names a parameter, or a module with all that is in it."""
+    return [name for name in names if fnmatchcase(f"{name}.", f"{pattern}.*")]
+
+
+def _has_free_step(codec: Codec) -> bool:
+    """Whether there is a step that only places the scheme on its curve, as rate control does."""
+    return _STEP in dict(codec.named_parameters()) and _STEP not in codec.identity()
