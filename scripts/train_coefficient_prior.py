@@ -1,0 +1,105 @@
+"""Train the prior of the coefficient coder, the integer network that every block scheme shares.
+
+    python scripts/train_coefficient_prior.py IMAGE_DIR
+
+The prior is part of the format: descriptions written with one do not decode with another.
+"""
+
+import argparse
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from tqdm import trange
+
+from mdtorch.bitstream import coefficients
+from mdtorch.bitstream.coefficients import network
+from mdtorch.bitstream.coefficients.contexts import FEATURES
+from mdtorch.data.folder import ImageFolder
+from mdtorch.nn.color import ColorTransform
+from mdtorch.nn.dct import BlockDCT, zigzag
+from mdtorch.nn.quantizer import round_through
+
+CROP = 256
+ROWS_PER_STREAM = 5000
+
+
+def streams(x: Tensor, generator: np.random.Generator) -> Iterator[NDArray[np.int16]]:
+    """The coder's examples for one picture, in the shapes that the schemes give it."""
+    blocks = BlockDCT()(ColorTransform()(x))[0][..., zigzag(8)]
+    step = 2 ** generator.uniform(2, 6)
+    indices = round_through(blocks / step, generator.uniform(0, 0.2)).int().numpy()
+    stride = generator.integers(1, 5)
+    shared = indices[..., generator.integers(stride) :: stride]
+    yield coefficients.examples(shared, predict_first=bool(generator.integers(2)))
+    board = np.indices(indices.shape[1:3]).sum(0) % 2
+    kinds = (1 + board if generator.integers(2) else board).astype(np.uint8)
+    coarse = round_through(blocks / step / generator.uniform(1, 4), 0.15).int().numpy()
+    yield coefficients.examples(
+        np.where((kinds == 2)[..., None], coarse, indices), kinds, predict_first=True
+    )
+
+
+def gather(folder: Path, generator: np.random.Generator) -> Tensor:
+    images, rows = ImageFolder(folder), []
+    for index in trange(len(images), desc="examples"):
+        pixels = images[index]
+        top, left = (generator.integers(max(size - CROP, 0) + 1) for size in pixels.shape[1:])
+        x = pixels[None, :, top : top + CROP, left : left + CROP] / 255
+        x = x.mean(1, keepdim=True) if generator.random() < 0.15 else x
+        rows += [generator.permutation(each)[:ROWS_PER_STREAM] for each in streams(x, generator)]
+    return torch.from_numpy(np.concatenate(rows))
+
+
+def code_length(logits: Tensor, more: Tensor, size: Tensor) -> Tensor:
+    """Mean bits of the decisions in each row; logits are in bits, as in the coder."""
+    classes = torch.arange(network.OUTPUTS - 1)
+    outcome = torch.cat([more, size > classes], 1).float().clamp(0, 1)
+    coded = torch.cat([more >= 0, size >= classes], 1)
+    nats = F.binary_cross_entropy_with_logits(logits * math.log(2), outcome, reduction="none")
+    return (nats * coded).sum(1).mean() / math.log(2)
+
+
+def train(rows: Tensor, steps: int) -> dict[str, list[list[int]]]:
+    sample = rows[:: max(len(rows) // 100_000, 1), :FEATURES] / 2**network.UNIT_BITS
+    mean, spread = sample.mean(0), sample.std(0).clamp(min=0.5)
+    hidden = nn.Linear(FEATURES, network.HIDDEN - 1)
+    outputs = nn.Linear(network.HIDDEN - 1, network.OUTPUTS)
+    optimizer = torch.optim.AdamW([*hidden.parameters(), *outputs.parameters()], weight_decay=0.01)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.015, total_steps=steps)
+    for _ in trange(steps, desc="descent"):
+        features, more, size = rows[torch.randint(len(rows), (2048,))].split([FEATURES, 1, 1], 1)
+        units = hidden((features / 2**network.UNIT_BITS - mean) / spread).clamp(0, 32)
+        optimizer.zero_grad()
+        code_length(outputs(units), more, size).backward()
+        optimizer.step()
+        schedule.step()
+    weights = hidden.weight / spread
+    first = torch.cat([weights, (hidden.bias - weights @ mean)[:, None]], 1)
+    constant = F.one_hot(torch.tensor([FEATURES]))
+    tables = {
+        "hidden": torch.cat([first, constant]),
+        "outputs": torch.cat([outputs.weight, outputs.bias[:, None]], 1),
+    }
+    return {key: (t * 2**network.HIDDEN_BITS).round().int().tolist() for key, t in tables.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("images", type=Path)
+    parser.add_argument("-o", "--output", type=Path, default=network.PRIOR)
+    parser.add_argument("--steps", type=int, default=20_000)
+    args = parser.parse_args()
+    torch.manual_seed(0)
+    tables = train(gather(args.images, np.random.default_rng(0)), args.steps)
+    args.output.write_text(json.dumps(tables, separators=(",", ":")) + "\n")
+
+
+if __name__ == "__main__":
+    main()
