@@ -2,6 +2,10 @@ import pytest
 import torch
 from hypothesis import settings
 
+from mdtorch.codecs import registry
+
+collect_ignore = ["toy.py"]  # importing it registers a scheme
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
 
@@ -9,3 +13,13 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def toy():
+    """A user's scheme, registered as "toy" for one test."""
+    from toy import Toy
+
+    registry._registered["toy"] = Toy
+    yield Toy
+    del registry._registered["toy"]

@@ -10,6 +10,7 @@ from mdtorch.errors import MAX_PIXELS, DescriptionError
 VERSION = 1
 MAX_DESCRIPTIONS = 16384
 IMAGE_ID_BYTES = 3
+SIGNATURE_BYTES = 4
 #: Weight ids below this are revisions of the shipped weights; the rest are hashes of a user's.
 FIRST_USER_WEIGHTS = 128
 
@@ -57,13 +58,18 @@ def pack(header: Header, payload: bytes) -> bytes:
     return payload[:at] + comment + payload[at:]
 
 
+def has_signature(start: bytes) -> bool:
+    """Whether bytes that start so can be a description."""
+    return start.startswith(_CODESTREAM) or (bool(start) and start[0] & 0xF0 == _MAGIC)
+
+
 def parse(description: bytes) -> tuple[Header, bytes]:
     """The inverse of :func:`pack`. The error's message says what is wrong with the bytes."""
     if not description:
         raise DescriptionError("it is empty")
     reader = Reader(_lift_comment(description))
     start = reader.take(1)
-    if start[0] & 0xF0 != _MAGIC:
+    if not has_signature(start):
         raise DescriptionError("it is not an mdtorch description")
     checksum, body = reader.uint(4), reader.rest()
     if zlib.crc32(start + body) != checksum:

@@ -9,15 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import safetensors
 import safetensors.torch
 from torch import Tensor
 
 from mdtorch.bitstream.container import FIRST_USER_WEIGHTS
+from mdtorch.codecs.metadata import KEY, VERSION, checkpoint_record
 from mdtorch.errors import Error
 from mdtorch.files import write_file
-
-VERSION = 1
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel has the folder inside the package, and a checkout has it beside the package.
@@ -45,28 +43,16 @@ class Checkpoint:
         record = {"version": VERSION, "scheme": self.scheme, "n": self.n}
         record |= {"options": self.options, "provenance": self.provenance}
         tensors = {key: t.detach().cpu().contiguous().clone() for key, t in self.tensors.items()}
-        write_file(path, safetensors.torch.save(tensors, {"mdtorch": json.dumps(record)}))
+        write_file(path, safetensors.torch.save(tensors, {KEY: json.dumps(record)}))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Checkpoint":
-        if not Path(path).is_file():
-            raise Error(f"cannot read the checkpoint {path}: there is no such file")
-        try:
-            with safetensors.safe_open(os.fspath(path), "pt") as file:
-                record = json.loads((file.metadata() or {})["mdtorch"])
-                tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
-            if record["version"] > VERSION:
-                raise Error(f"the checkpoint {path} needs a newer mdtorch")
-            options, provenance = dict(record["options"]), dict(record["provenance"])
-            checkpoint = cls(str(record["scheme"]), int(record["n"]), tensors, options, provenance)
-        except OSError as error:
-            raise Error(f"cannot read the checkpoint {path}: {error}") from error
-        except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
-            raise Error(f"{path} is not an mdtorch checkpoint, or is damaged") from error
+        record = checkpoint_record(path)
+        tensors = {key: t.clone() for key, t in safetensors.torch.load_file(path).items()}
         for key, tensor in tensors.items():
             if tensor.is_floating_point() and not tensor.isfinite().all():
                 raise Error(f"the checkpoint {path} is damaged: {key} is not finite")
-        return checkpoint
+        return cls(tensors=tensors, **record)
 
 
 def fingerprint(tensors: Mapping[str, Tensor]) -> int:

@@ -1,7 +1,7 @@
 """The images in a folder, as a list and as a dataset."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from mdtorch.data.pixels import read
 from mdtorch.data.reading import HEIC_BRANDS, TIFF_MAGIC
 from mdtorch.data.standard import check_standard
 from mdtorch.errors import ArgumentError, notify
+from mdtorch.files import walk
 
 _SUFFIXES = frozenset({
     ".apng", ".avif", ".bmp", ".dds", ".gif", ".heic", ".heif", ".ico", ".j2c", ".j2k", ".jfif",
@@ -39,7 +40,7 @@ def list_images(
         return [root]
     images: list[Path] = []
     others: list[Path] = []
-    for path in _walk(root, set()):
+    for path in walk(root):
         if ignore is None or not ignore(path):
             (images if _is_image(path) else others).append(path)
     if not images:
@@ -81,21 +82,6 @@ class ImageFolder(Dataset[Any]):
             self._checked.add(path)
             check_standard(path, pixels)
         return pixels if self.transform is None else self.transform(pixels)
-
-
-def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    """Links are followed, but no folder is entered twice. One that is shut counts as a file."""
-    if folder.resolve() in seen:
-        return
-    seen.add(folder.resolve())
-    try:
-        entries = sorted(folder.iterdir())
-    except OSError:
-        yield folder
-        return
-    for path in entries:
-        if not path.name.startswith("."):
-            yield from _walk(path, seen) if os.path.isdir(path) else [path]
 
 
 def _is_image(path: Path) -> bool:

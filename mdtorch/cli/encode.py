@@ -1,0 +1,87 @@
+"""``mdtorch encode``."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from tqdm import tqdm
+
+import mdtorch
+from mdtorch.cli import folders, options
+from mdtorch.cli.printing import complain, picture, say
+from mdtorch.errors import Error
+
+
+def encode(
+    images: Annotated[
+        list[Path], typer.Argument(metavar="IMAGE", help="Image files, or folders of them.")
+    ],
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="FOLDER", help="Where the descriptions go.")
+    ],
+    scheme: options.Scheme = None,
+    n: options.Count = None,
+    bpp: options.Bpp = None,
+    loss: options.Loss = 0.1,
+    redundancy: options.Redundancy = None,
+    packet_size: options.PacketSize = None,
+    checkpoint: options.Weights = None,
+    option: options.Options = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace another image's descriptions in FOLDER.")
+    ] = False,
+) -> None:
+    """Turn images into descriptions, one file for each.
+
+    One image gives FOLDER/NAME-0.mdt and so on. Several, or a folder, give FOLDER/NAME/ for each.
+    An image's earlier descriptions are replaced.
+    """
+    settings = {"scheme": scheme, "n": options.count(n), "bpp": bpp, "loss": loss}
+    settings |= {"redundancy": redundancy, "packet_size": packet_size, "checkpoint": checkpoint}
+    settings |= options.scheme_options(option, mdtorch.encode)
+    if len(images) == 1 and not os.path.isdir(images[0]):
+        say(_encode(images[0], output, settings, overwrite))
+        return
+    names = _names(images)
+    jobs = list(zip(names, folders.distinct(list(names.values())), strict=True))
+    failed = 0
+    told: set[str] = set()
+    for image, place in tqdm(jobs, unit="image", leave=False, disable=None):
+        try:
+            say(_encode(image, output / place, settings, overwrite))
+        except Error as error:
+            failed += 1
+            # A wrong setting fails every image in the same words.
+            if str(error) not in told:
+                told.add(str(error))
+                complain("error", error if str(image) in str(error) else f"{image}: {error}")
+    if failed:
+        raise Error(f"{failed} of {len(jobs)} images were not encoded")
+
+
+def _names(given: list[Path]) -> dict[Path, Path]:
+    """Each image, and its name below the folder that it was found in."""
+    from mdtorch.data.folder import list_images
+
+    names = {}
+    for path in given:
+        if os.path.isdir(path):
+            found = list_images(path, ignore=folders.is_description)
+            names |= {image: image.relative_to(path) for image in found}
+        else:
+            names[path] = Path(path.name)
+    return names
+
+
+def _encode(image: Path, folder: Path, settings: dict[str, Any], overwrite: bool) -> str:
+    stem = folders.stem_of(image.stem)
+    folders.replaced(folder, stem, overwrite)  # a refusal should come before the work
+    descriptions = mdtorch.encode(image, **settings)
+    paths = folders.save(folder, stem, descriptions, overwrite)
+    header, size = mdtorch.info(descriptions[0]), sum(map(len, descriptions))
+    files = f"{paths[0]} to {paths[-1].name}" if paths[1:] else paths[0]
+    return (
+        f"{image}: {picture(*header.shape)}, {header.scheme}, n={header.n}, {size} bytes "
+        f"({8 * size / (header.width * header.height):.3f} bpp) in {files}"
+    )

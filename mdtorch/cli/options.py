@@ -1,0 +1,80 @@
+"""The options that several commands share."""
+
+import inspect
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from mdtorch.codecs.registry import DEFAULT, schemes
+from mdtorch.errors import ArgumentError
+
+SCHEMES = ", ".join(schemes())
+
+Scheme = Annotated[
+    str | None,
+    typer.Option(
+        "--scheme",
+        metavar="NAME",
+        help=f"One of {SCHEMES}. [default: the checkpoint's, or {DEFAULT}]",
+    ),
+]
+Count = Annotated[
+    str | None,
+    typer.Option(
+        "-n", "--n", metavar="N", help="How many descriptions. [default: 4, or the scheme's only n]"
+    ),
+]
+Bpp = Annotated[
+    float | None,
+    typer.Option(help="Bits per pixel for all descriptions together, with headers. [default: 1]"),
+]
+Loss = Annotated[float, typer.Option(help="The chance of losing each description, such as 0.1.")]
+Redundancy = Annotated[
+    float | None,
+    typer.Option(help="In place of --loss: extra rate, as a fraction of a plain codec's."),
+]
+PacketSize = Annotated[
+    int | None,
+    typer.Option(metavar="BYTES", help="In place of -n: make each description one packet."),
+]
+Weights = Annotated[
+    Path | None,
+    typer.Option("--checkpoint", metavar="FILE", help="Weights from mdtorch train."),
+]
+Options = Annotated[
+    list[str] | None,
+    typer.Option("-O", "--option", metavar="KEY=VALUE", help="An option of the scheme's own."),
+]
+
+
+def count(text: str | None) -> int | Literal["auto"] | None:
+    if text is None:
+        return None
+    if text == "auto":
+        return "auto"
+    try:
+        return int(text)
+    except ValueError:
+        raise ArgumentError(f"expected -n to be a whole number or auto, got {text!r}") from None
+
+
+def scheme_options(pairs: list[str] | None, function: Callable[..., Any]) -> dict[str, Any]:
+    """``KEY=VALUE`` pairs as keywords for ``function``. A value is JSON if it can be, else text."""
+    taken = inspect.signature(function).parameters
+    options: dict[str, Any] = {}
+    for pair in pairs or []:
+        key, equals, value = (part.strip() for part in pair.partition("="))
+        key = key.replace("-", "_")
+        if not (key and equals):
+            raise ArgumentError(f"expected --option KEY=VALUE, got {pair!r}")
+        if key in taken:
+            raise ArgumentError(f"{key} is not a scheme's option: the command has its own for it")
+        try:
+            # As text, "False" would count as true.
+            options[key] = json.loads(value.lower() if value.isalpha() else value)
+        except ValueError:
+            options[key] = value
+    return options
