@@ -43,6 +43,8 @@ class ColorTransform(nn.Module):
             return (x + before) * gain + after
         basis = torch.tensor(_BASIS, dtype=x.dtype, device=x.device) * gain
         basis = basis.T if inverse else basis
-        shift = basis.sum(1, keepdim=True) * before + after
-        rotated = torch.baddbmm(shift, basis.expand(x.shape[0], 3, 3), x.flatten(2))
-        return rotated.reshape(x.shape)
+        shift = basis.sum(1)[:, None, None] * before + after
+        # Not a matrix product, which autocast would round to fewer bits than a pixel has.
+        columns, planes = basis[:, :, None, None].unbind(1), x.split(1, 1)
+        rotated = torch.addcmul(shift, columns[0], planes[0])
+        return rotated.addcmul_(columns[1], planes[1]).addcmul_(columns[2], planes[2])

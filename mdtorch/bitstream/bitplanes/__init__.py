@@ -1,0 +1,105 @@
+"""An embedded code for one tile of a wavelet pyramid: every prefix of a stream is a picture.
+
+A stream starts with one byte: the top plane less 4 (four bits), and the phase (three bits), which
+sets the lowest plane's threshold to ``2 ** (phase / 8 - 3)``. The range coder's bytes follow.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdtorch.bitstream import rangecoder
+from mdtorch.bitstream.bitplanes import grid as grids
+from mdtorch.bitstream.bitplanes import network, walk
+from mdtorch.bitstream.bitplanes.network import Weights
+
+Tile = tuple[int, int, int, int]  #: top, bottom, left and right, in pixels
+
+_LEAST_TOP = grids.PLANES - 16
+_CARRY_ROOM = 4  # bytes coded past the limit, so that those before it are final
+TUNE = np.array([60, 800, 0, 24], np.int64)
+
+
+@dataclass(frozen=True)
+class Stream:
+    data: bytes
+    complete: bool  #: whether it reaches the lowest plane
+    errors: NDArray[np.float64]  #: the tile's summed squared error after 0, 1, 2, ... bytes
+    trace: NDArray[np.void]  #: the decisions, if asked for; see ``walk.TRACE``
+    trace_inputs: NDArray[np.int8]
+
+
+def width_of(code: NDArray | float) -> NDArray | float:
+    """A width from the eighths of an octave in which :func:`decode` gives it."""
+    return 2 ** (code / 8 - 3)
+
+
+def encode(
+    pyramid: NDArray[np.float32],
+    tile: Tile,
+    weights: Weights,
+    size: int,
+    final_threshold: float,
+    *,
+    trace: bool = False,
+) -> Stream:
+    """Up to ``size`` bytes, at their best if cut in the plane of ``final_threshold``."""
+    last_plane, phase = divmod(max(round(8 * (math.log2(final_threshold) + 3)), 0), 8)
+    unit = float(width_of(phase))
+    rows = 64 * size + 4096 if trace else 0
+    while True:
+        grid = grids.make(pyramid.shape, tile, values=True)  # type: ignore[arg-type]
+        energy = grids.load(grid, pyramid, unit)
+        top = max(int(grid.bands["peak"].max()).bit_length() - 1, _LEAST_TOP)
+        room = min(size, 8 * len(grid.values))
+        job = _job(room + _CARRY_ROOM, last_plane or -1, rows)
+        coder = rangecoder.writer(job.limit + 16)
+        memory = network.memory(len(grid.bands))
+        complete = walk.run(walk.Walk(*coder, grid, weights, memory, job), top, phase)
+        if not trace or job.traced[0] <= rows:
+            break
+        rows = int(job.traced[0])
+    data = bytes([(top - _LEAST_TOP) << 3 | phase]) + rangecoder.finish(*coder, sealed=True)
+    removed = np.concatenate([[0.0], job.gains.cumsum()])[: min(len(data), size) + 1]
+    rows = min(rows, int(job.traced[0]))
+    return Stream(
+        data[:size],
+        complete and len(data) <= size,
+        np.maximum(energy - removed, 0) * unit**2,
+        job.trace[:rows],
+        job.trace_inputs[:rows],
+    )
+
+
+def decode(
+    data: bytes,
+    tile: Tile,
+    weights: Weights,
+    pyramid: NDArray[np.float32],
+    widths: NDArray[np.uint8],
+) -> None:
+    """Write into the tile's part of two pyramids: the estimates, and their intervals' widths."""
+    if not data:
+        return
+    top, phase = (data[0] >> 3 & 15) + _LEAST_TOP, data[0] & 7
+    grid = grids.make(pyramid.shape, tile, values=False)  # type: ignore[arg-type]
+    grid.bands["depth"] = top + 1
+    memory = network.memory(len(grid.bands))
+    reading = walk.Walk(*rangecoder.reader(data[1:]), grid, weights, memory, _job(0, -1, 0))
+    walk.run(reading, top, phase)
+    grids.store(grid, pyramid, widths, float(width_of(phase)), phase)
+
+
+def _job(limit: int, last_plane: int, rows: int) -> walk.Job:
+    return walk.Job(
+        limit,
+        last_plane,
+        TUNE[3] / 100 * 4.0**last_plane,
+        np.zeros(limit + 2),
+        np.zeros(rows + 1, walk.TRACE),
+        np.zeros((rows + 1, network.INPUTS), np.int8),
+        np.zeros(1, np.int64),
+        TUNE,
+    )

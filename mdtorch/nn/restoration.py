@@ -1,0 +1,109 @@
+"""A synthesis network that knows how finely each wavelet coefficient was received."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from mdtorch.nn.checks import check_shape
+from mdtorch.nn.wavelet import Wavelet, band_shapes
+
+_INPUTS = 25  # per scale: nine detail bands, their nine widths, six slopes of the low band, a scale
+
+
+class _Residual(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(channels, channels, 3, padding=1)
+        self.second = nn.Conv2d(channels, channels, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.second(F.relu(self.first(x), inplace=True))
+
+
+def _pad(x: Tensor, height: int, width: int) -> Tensor:
+    return F.pad(x, (0, width - x.shape[-1], 0, height - x.shape[-2]))
+
+
+class WaveletRestorer(nn.Module):
+    """Invert the last two levels of a :class:`Wavelet`, and undo what quantization did to them.
+
+    It takes a two-level pyramid of estimates, and the log2 width of the interval that each
+    coefficient is known to lie in. A small convolutional network at half and quarter resolution
+    corrects every band. It works in units of the local width, so one set of weights serves every
+    rate, and pictures whose parts arrived at different qualities.
+
+    Shape: two of ``(B, C, H, W)``, ``C`` being 1 or 3, to the planes, ``(B, C, H, W)``.
+
+    >>> restorer = WaveletRestorer()
+    >>> tuple(restorer(torch.randn(1, 3, 17, 31), torch.full((1, 3, 17, 31), 3.0)).shape)
+    (1, 3, 17, 31)
+    """
+
+    #: A pixel of the result depends on the picture this far away, and no farther.
+    reach = 64
+
+    def __init__(self, channels: int = 32, blocks: int = 3) -> None:
+        super().__init__()
+        self.wavelet = Wavelet(levels=1)
+        self.fine_in = nn.Conv2d(_INPUTS, channels, 3, padding=1)
+        self.coarse_in = nn.Conv2d(_INPUTS, 2 * channels, 3, padding=1)
+        self.down = nn.Conv2d(channels, 2 * channels, 2, stride=2)
+        self.coarse = nn.Sequential(*(_Residual(2 * channels) for _ in range(blocks)))
+        self.coarse_out = nn.Conv2d(2 * channels, 12, 1)
+        self.up = nn.ConvTranspose2d(2 * channels, channels, 2, stride=2)
+        self.fine = _Residual(channels)
+        self.fine_out = nn.Conv2d(channels, 12, 3, padding=1)
+        with torch.no_grad():  # start close to the plain inverse
+            for last in (self.coarse_out, self.fine_out):
+                for parameter in last.parameters():
+                    parameter.mul_(0.02)
+
+    def forward(self, pyramid: Tensor, log_widths: Tensor) -> Tensor:
+        check_shape("the pyramid", pyramid, "B", "C", "H", "W")
+        check_shape("log_widths", log_widths, *pyramid.shape)
+        channels = pyramid.shape[1]
+        if channels != 3:
+            check_shape("a pyramid that is not colour", pyramid, "B", 1, "H", "W")
+            pyramid = F.pad(pyramid, (0, 0, 0, 0, 0, 2))
+            log_widths = log_widths.expand(-1, 3, -1, -1)
+        _, (height, width), (rows, columns) = band_shapes(*pyramid.shape[-2:], 2)
+        inner, inner_widths = pyramid[..., :height, :width], log_widths[..., :height, :width]
+        log_scale = inner_widths[:, :1, :rows, :columns]
+        fine_log_scale = F.interpolate(log_scale, scale_factor=2.0)
+
+        low = _pad(self.wavelet.inverse(inner), 2 * rows, 2 * columns)
+        fine = self.fine_in(self._inputs(low, pyramid, log_widths, fine_log_scale))
+        coarse = self._inputs(inner[..., :rows, :columns], inner, inner_widths, log_scale)
+        coarse = self.coarse(self.coarse_in(coarse) + self.down(F.relu(fine)))
+        fine = self.fine(fine + self.up(coarse))
+
+        inner = inner + self._corrections(self.coarse_out(coarse), log_scale, inner)
+        pyramid = pyramid.clone()
+        pyramid[..., :height, :width] = self.wavelet.inverse(inner)
+        pyramid = pyramid + self._corrections(self.fine_out(fine), fine_log_scale, pyramid)
+        return self.wavelet.inverse(pyramid[:, :channels])
+
+    def _inputs(self, low: Tensor, pyramid: Tensor, log_widths: Tensor, log_scale: Tensor) -> Tensor:
+        size = low.shape[-2:]
+        height, width = band_shapes(*pyramid.shape[-2:], 1)[1]
+        low = low[..., :height, :width]
+        slopes = [low.diff(dim=-1), low.diff(dim=-2)]
+        bands = [_pad(band, *size) for band in [*self.wavelet.bands(pyramid)[1:], *slopes]]
+        values = torch.cat(bands, 1) * torch.exp2(-log_scale)
+        widths = [
+            _pad(band - log_scale[..., : band.shape[-2], : band.shape[-1]], *size).clamp(-2, 2)
+            for band in self.wavelet.bands(log_widths)[1:]
+        ]
+        squashed = values * (1 + values.abs()).rsqrt()
+        inputs = torch.cat([squashed, *widths, (log_scale.clamp(0, 9) - 4) / 2], 1)
+        return inputs.contiguous(memory_format=torch.channels_last)
+
+    def _corrections(self, output: Tensor, log_scale: Tensor, like: Tensor) -> Tensor:
+        """Twelve planes in units of the local width, as a one-level pyramid."""
+        # Nothing is corrected once rounding to 8 bits is the larger error.
+        scale = (torch.exp2(log_scale.clamp(max=8)) - 0.5).clamp(min=0)
+        low, across, down, diagonal = (output.to(like.dtype) * scale).split(3, 1)
+        (height, width), (rows, columns) = band_shapes(*like.shape[-2:], 1)
+        top = torch.cat([low[..., :rows, :columns], across[..., :rows, : width - columns]], -1)
+        bottom = torch.cat([down[..., :columns], diagonal[..., : width - columns]], -1)
+        return torch.cat([top, bottom[..., : height - rows, :]], -2)
