@@ -25,6 +25,8 @@ class SteppedCodec(Codec):
 
     #: False for a scheme with one fixed redundancy.
     tunable: ClassVar[bool] = True
+    #: The parameters that payloads carry.
+    settings: ClassVar[tuple[str, ...]] = ("log_step",)
 
     def __init__(
         self,
@@ -63,9 +65,22 @@ class SteppedCodec(Codec):
             return self.prepare(x)(self.setting).payloads
         return rate.meet(x, target, self.prepare, tunable=self.tunable, reference=self.reference())
 
+    def weights(self) -> dict[str, Tensor]:
+        """A tensor that the encoder and the decoder share is held once, under its first name."""
+        first_names = self._first_names()
+        return {key: value for key, value in self.state_dict().items() if first_names[key] == key}
+
     def identity(self) -> dict[str, Tensor]:
-        return {key: value for key, value in self.weights().items() if key != "log_step"}
+        return {key: value for key, value in self.weights().items() if key not in self.settings}
 
     def load_weights(self, tensors: Mapping[str, Tensor]) -> None:
-        # Shipped weights serve every rate and carry no step.
-        super().load_weights({"log_step": self.log_step.detach(), **tensors})
+        # Shipped weights serve every rate and carry no settings.
+        tensors = {key: self.get_parameter(key).detach() for key in self.settings} | dict(tensors)
+        names = self._first_names().items()
+        shared = {key: tensors[first] for key, first in names if first in tensors}
+        super().load_weights(tensors | shared)
+
+    def _first_names(self) -> dict[str, str]:
+        seen: dict[int, str] = {}
+        state = self.state_dict(keep_vars=True)
+        return {key: seen.setdefault(id(value), key) for key, value in state.items()}

@@ -51,8 +51,8 @@ def _predict(
 def difference_first(values: NDArray[np.int32], kinds: NDArray[np.uint8], undo: bool) -> None:
     """Replace entry 0 by its prediction error, in place; or put it back.
 
-    Kinds may or may not share a scale, so each uses whichever has served it better so far: the
-    blocks of its own kind, or those of all kinds.
+    Kinds may or may not share a scale, and some are residuals already, so each uses whichever has
+    served it best so far: the blocks of its own kind, those of all kinds, or no prediction.
     """
     channels, rows, columns, _ = values.shape
     first = np.zeros((rows, columns), np.int32)
@@ -61,18 +61,21 @@ def difference_first(values: NDArray[np.int32], kinds: NDArray[np.uint8], undo: 
         last = 0
         mixed = False
         for kind in range(1, KINDS + 1):
-            own_lead = 0
+            own_error = every_error = plain_error = 0
             for row in range(rows):
                 for column in range(columns):
                     if kinds[row, column] != kind:
                         continue
                     own = _predict(first, known, row, column, kind, last)
                     every = _predict(first, known, row, column, 0, last) if mixed else own
-                    guess = own if own_lead >= 0 else every
+                    guess = own if own_error <= every_error else every
+                    guess = guess if min(own_error, every_error) <= plain_error else 0
                     last = values[channel, row, column, 0]
                     if undo:
                         last = min(max(last + guess, -LIMIT), LIMIT)
                     values[channel, row, column, 0] = last if undo else last - guess
-                    own_lead += abs(last - every) - abs(last - own)
+                    own_error += abs(last - own)
+                    every_error += abs(last - every)
+                    plain_error += abs(last)
                     first[row, column], known[row, column] = last, kind
             mixed = mixed or known.any()

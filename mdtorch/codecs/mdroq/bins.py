@@ -1,0 +1,81 @@
+"""The dead-zone quantizer, and what its indices say about a coefficient."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.nn.quantizer import round_through, straight_through
+
+_UNBOUNDED = 2.0**32
+
+
+class Bins(NamedTuple):
+    """For each coefficient, a guess and the interval that holds it."""
+
+    value: Tensor
+    low: Tensor
+    high: Tensor
+
+    def where(self, condition: Tensor, other: "Bins") -> "Bins":
+        return Bins(*(a.where(condition, b) for a, b in zip(self, other, strict=True)))
+
+    def centroid(self, likeliest: Tensor, pull: Tensor) -> Tensor:
+        """The point nearest ``likeliest`` in the middle share ``pull`` of each interval."""
+        reach = (self.high - self.low) * (pull / 2)
+        middle = (self.high + self.low) / 2
+        return likeliest.maximum(middle - reach).minimum(middle + reach)
+
+
+class Evidence:
+    """Gathers bins, each of which holds for some pictures and blocks only.
+
+    A condition is a bool tensor that broadcasts over a plane.
+    """
+
+    def __init__(self, *, intersect: bool) -> None:
+        self._intersect = intersect
+        self._sums: Bins | None = None
+        self.count = torch.zeros(())
+
+    def add(self, bins: Bins, condition: Tensor) -> None:
+        weight = condition.to(bins.value.dtype)
+        value = bins.value * weight
+        if self._intersect:
+            slack = _UNBOUNDED * (1 - weight)
+            low, high = bins.low - slack, bins.high + slack
+        else:
+            low, high = bins.low * weight, bins.high * weight
+        if (old := self._sums) is not None:
+            value = old.value + value
+            low = old.low.maximum(low) if self._intersect else old.low + low
+            high = old.high.minimum(high) if self._intersect else old.high + high
+        self._sums, self.count = Bins(value, low, high), self.count + weight
+
+    def result(self) -> Bins:
+        """The mean of the guesses, in the bins' intersection or else between their mean edges."""
+        assert self._sums is not None
+        share = 1 / self.count.clamp(min=1)
+        value, low, high = self._sums
+        if not self._intersect:
+            slack = _UNBOUNDED * (self.count == 0)
+            low, high = low * share - slack, high * share + slack
+        return Bins(value * share, low, high)
+
+
+class DeadZone(NamedTuple):
+    """A unit quantizer whose thresholds are moved away from zero by ``width``."""
+
+    width: float
+
+    def quantize(self, x: Tensor) -> Tensor:
+        """Only an index that is not zero has a gradient: a small change leaves a zero a zero."""
+        indices = round_through(x.detach(), self.width)
+        return straight_through(indices, x * (indices != 0)) if x.requires_grad else indices
+
+    def bins(self, indices: Tensor, value: Tensor, step: Tensor) -> Bins:
+        """The bins of these indices, whose plain reconstruction is ``value``."""
+        sign = indices.detach().sign()
+        middle = torch.addcmul(value, sign, step, value=self.width)
+        reach = sign.abs().mul_(-self.width).add_(0.5 + self.width) * step
+        return Bins(value, middle - reach, middle + reach)

@@ -1,0 +1,65 @@
+"""From the indices that arrived to a picture."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from mdtorch.codecs.mdroq.bins import Bins, Evidence
+from mdtorch.codecs.mdroq.encoder import Steps, TwoRateEncoder, reorder
+from mdtorch.codecs.mdroq.prediction import ENTRIES, RASTER
+from mdtorch.codecs.mdroq.subsets import Subsets, subsets_for
+
+
+class Arrival(NamedTuple):
+    """One description's indices for a plane, and the items of the batch for which it arrived."""
+
+    description: int
+    indices: Tensor
+    arrived: Tensor  #: bool, ``(B, 1, 1)``
+
+
+class IntersectionDecoder(nn.Module):
+    """Each coefficient lies in the intersection of all the bins received, fine and coarse.
+
+    Within it, the decoder leans from the middle towards what the four neighbouring blocks predict,
+    by at most a learnt share of the width, for each frequency.
+    """
+
+    def __init__(self, encoder: TwoRateEncoder) -> None:
+        super().__init__()
+        self.encoder = encoder  # the transform and the predictor are the same at both ends
+        self.pull = nn.Parameter(torch.full((ENTRIES,), 0.3))
+
+    def forward(
+        self, indices: Tensor, received: Tensor, steps: Steps, size: tuple[int, int]
+    ) -> Tensor:
+        """Pictures of this ``(H, W)`` from the encoder's indices and a ``(B, n)`` mask."""
+        subsets, arrived = subsets_for(*size, self.encoder.n), received[..., None, None].unbind(1)
+        planes = (
+            self.estimate(map(Arrival, range(subsets.n), plane.unbind(1), arrived), subsets, steps)
+            for plane in indices.unbind(2)
+        )
+        return self.synthesise(planes, subsets, size)
+
+    def estimate(self, arrivals: Iterable[Arrival], subsets: Subsets, steps: Steps) -> Tensor:
+        bins = self.combine(arrivals, subsets, steps)
+        first = F.pad(bins.centroid(bins.value, self.pull), (0, 0, 0, 1))
+        return bins.centroid(self.encoder.predictor(first, subsets.whole), self.pull)
+
+    def synthesise(
+        self, planes: Iterable[Tensor], subsets: Subsets, size: tuple[int, int]
+    ) -> Tensor:
+        shape = (-1, 1, subsets.rows, subsets.columns, ENTRIES)
+        inverse = self.encoder.transform.inverse
+        channels = torch.cat([inverse(reorder(p, RASTER).view(shape), size) for p in planes], 1)
+        return self.encoder.color.inverse(channels)
+
+    def combine(self, arrivals: Iterable[Arrival], subsets: Subsets, steps: Steps) -> Bins:
+        """What the descriptions say together; the guess is the mean of theirs."""
+        evidence = Evidence(intersect=True)
+        for description, indices, arrived in arrivals:
+            evidence.add(self.encoder.dequantize(indices, subsets, description, steps), arrived)
+        return evidence.result()
