@@ -5,7 +5,7 @@ import zlib
 from dataclasses import dataclass
 
 from mdtorch.bitstream.fields import Reader, varint
-from mdtorch.errors import MAX_PIXELS, DescriptionError
+from mdtorch.errors import MAX_PIXELS, ArgumentError, DescriptionError
 
 VERSION = 1
 MAX_DESCRIPTIONS = 16384
@@ -86,6 +86,8 @@ def info(description: bytes) -> Header:
 
     Descriptions with the same ``image_id`` belong together.
     """
+    if not isinstance(description, bytes | bytearray | memoryview):
+        raise ArgumentError(f"expected a description as bytes, got {type(description).__name__}")
     try:
         return parse(bytes(description))[0]
     except DescriptionError as error:

@@ -31,7 +31,9 @@ def build(
     codec = _construct(scheme, n, loss, options)
     if revision:
         _load(codec, Checkpoint.load(files[revision]), f"the shipped {scheme} checkpoint")
-    codec._revisions = {weights.fingerprint(codec.identity()): revision}
+    # A decoder gets no options, so weights that an option changed are no longer this revision.
+    plain = build(scheme, n, loss, revision=revision) if options else codec
+    codec._revisions = {weights.fingerprint(plain.identity()): revision}
     return codec
 
 
@@ -81,7 +83,7 @@ def _construct(scheme: str, n: int | None, loss: float, options: dict[str, Any])
     kind = registry.lookup(scheme)
     known = inspect.signature(kind).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-        for name in options.keys() - known.keys():
+        for name in options.keys() - (known.keys() - {"n", "loss"}):
             offered = ", ".join(key for key in known if key not in ("n", "loss")) or "none"
             raise ArgumentError(f"{scheme} has no option {name!r}; its options: {offered}")
     # Untrained weights must be the same everywhere, and the caller's random stream left alone.

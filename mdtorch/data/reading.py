@@ -80,6 +80,8 @@ def _from_pillow(image: Image.Image, notes: list[str]) -> Samples:
     if _has_frames(image):
         which = f"frame {image.tell()}" if image.tell() else "the first"
         notes.append(f"it has several frames; {which} was taken")
+    if _is_deep_planar(image):
+        raise ValueError("Pillow misreads planes of 16 bits: give the file's path")
     layout = _png_layout(image)
     image.load()
     if image.mode in ("I", "F") or image.mode.startswith("I;16"):
@@ -99,6 +101,10 @@ def _eight_bits(image: Image.Image, layout: str | None) -> tuple[Samples, Sample
         top = {"L;2": 3, "L;4": 15}.get(layout or "", 255)
         grey = np.asarray(image)[..., None]
         return grey, _keyed(grey, key * 255 // top if key <= top else key)
+    if layout == "RGB;16B" and isinstance(key, tuple):
+        # Pillow keeps the high byte of each sample, and would match it with the key's low byte.
+        colour = np.asarray(image)
+        return colour, _keyed(colour, np.array(key) >> 8)
     mode = "L" if image.mode in ("1", "L", "LA", "La") or layout == "LA;16B" else "RGB"
     mode += "A" if image.has_transparency_data else ""
     return split_alpha(np.atleast_3d(image if image.mode == mode else image.convert(mode)))
@@ -121,8 +127,15 @@ def _deep_grey(image: Image.Image, notes: list[str]) -> tuple[Samples, Samples |
     return grey, None if key is None else _keyed(stored, key)
 
 
-def _keyed(samples: np.ndarray, transparent: int) -> Samples:
-    return np.where(samples == transparent, np.uint8(0), np.uint8(255))
+def _keyed(samples: np.ndarray, transparent: int | np.ndarray) -> Samples:
+    return np.where((samples == transparent).all(2, keepdims=True), np.uint8(0), np.uint8(255))
+
+
+def _is_deep_planar(image: Image.Image) -> bool:
+    """Whether it is an uncompressed TIFF with a plane for each channel and over 8 bits."""
+    tags, names = getattr(image, "tag_v2", {}), ExifTags.Base
+    planar = tags.get(names.PlanarConfiguration) == 2 and tags.get(names.Compression, 1) == 1
+    return planar and tags.get(names.BitsPerSample, (1,))[0] > 8
 
 
 def _png_layout(image: Image.Image) -> str | None:
