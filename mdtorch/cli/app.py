@@ -14,6 +14,7 @@ import mdtorch
 from mdtorch.cli.decode import decode
 from mdtorch.cli.demo import demo
 from mdtorch.cli.encode import encode
+from mdtorch.cli.evaluate import evaluate
 from mdtorch.cli.info import info
 from mdtorch.cli.printing import complain
 from mdtorch.cli.train import train
@@ -27,6 +28,7 @@ app = typer.Typer(
 )
 for command in (demo, encode, decode, info, train):
     app.command()(command)
+app.command("eval")(evaluate)
 
 
 @app.callback(invoke_without_command=True)

@@ -88,6 +88,11 @@ class Layout:
 
 def wrap(layout: Layout, packets: bytes) -> bytes:
     """A codestream around the packets of one layer."""
+    return begin(layout, 1, len(packets) + 14) + packets + _EOC.to_bytes(2)
+
+
+def begin(layout: Layout, layers: int, tile_length: int = 0) -> bytes:
+    """All that comes before the packets. A tile of length 0 runs to the end of the codestream."""
     channels, height, width = layout.shape
     size = _SIZE_FIELDS.pack(0, width, height, 0, 0, width, height, 0, 0, channels)
     down, across = (side.bit_length() - 3 for side in layout.block)
@@ -96,14 +101,18 @@ def wrap(layout: Layout, packets: bytes) -> bytes:
         [
             _SOC.to_bytes(2),
             _segment(_SIZ, size + _COMPONENT * channels),
-            _segment(_COD, _STYLE_FIELDS.pack(0, 0, 1, *style)),
+            _segment(_COD, _STYLE_FIELDS.pack(0, 0, layers, *style)),
             _segment(_QCD, layout.quantization),
-            _segment(_SOT, struct.pack(">HIBB", 0, len(packets) + 14, 0, 1)),
+            _segment(_SOT, struct.pack(">HIBB", 0, tile_length, 0, 1)),
             _SOD.to_bytes(2),
-            packets,
-            _EOC.to_bytes(2),
         ]
     )
+
+
+def finish(start: bytes) -> bytes:
+    """A codestream from :func:`begin` and its first packets: the others are made empty."""
+    layout, layers, _ = unwrap(start + _EOC.to_bytes(2))
+    return start + bytes(layers * int(layout.grids[-1, 0] + 1)) + _EOC.to_bytes(2)
 
 
 def pad(codestream: bytes, count: int) -> bytes:

@@ -21,8 +21,12 @@ def encode(
     block: tuple[int, int] = (64, 64),
     *,
     reversible: bool = False,
+    sizes: bool = False,
 ) -> bytes:
-    """A codestream with a layer for each rising PSNR in ``qualities``; 0 takes all the rest."""
+    """A codestream with a layer for each rising PSNR in ``qualities``; 0 takes all the rest.
+
+    With ``sizes``, the qualities are the codestream's bytes up to the end of each layer.
+    """
     channels, height, width = pixels.shape
     planes = [Image.fromarray(plane) for plane in pixels]
     file = io.BytesIO()
@@ -37,8 +41,8 @@ def encode(
         # OpenJPEG sizes its output buffer by the tile, and many layers of noise overrun one that
         # only just covers the picture.
         tile_size=(width, 4 * height + 4096 // width),
-        quality_mode="dB",
-        quality_layers=[float(quality) for quality in qualities],
+        quality_mode="rates" if sizes else "dB",
+        quality_layers=[pixels.size / each if sizes else float(each) for each in qualities],
     )
     return file.getvalue()
 

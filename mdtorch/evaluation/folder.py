@@ -1,0 +1,94 @@
+"""A report's files."""
+
+import dataclasses
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import mdtorch
+from mdtorch.errors import Error
+from mdtorch.evaluation import page, plots, tables
+from mdtorch.evaluation.report import Report
+from mdtorch.files import write_files
+
+_RESULTS = "results.json"
+_FILES = (_RESULTS, "index.html", "results.md", "summary.csv", "images.csv", "received.csv")
+_FOLDERS = ("plots", "compressai")
+
+
+def earlier(folder: Path) -> list[Path]:
+    """The files of the report that is in this folder, if there is one."""
+    try:
+        record = json.loads((folder / _RESULTS).read_bytes())
+        named = set(record["files"]) if "mdtorch" in record else set()
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+    return [path for path in _present(folder) if path.relative_to(folder).as_posix() in named]
+
+
+def check(folder: Path) -> None:
+    """Fail now, and not after the run, if the report cannot go here."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise Error(f"cannot write the report to {folder}: {nearest} is not a writable folder")
+    blocked = [folder / name for name in _FOLDERS if (folder / name).is_file()]
+    for path in [*blocked, *sorted(set(_present(folder)) - set(earlier(folder)))]:
+        raise Error(f"{path} is not part of an mdtorch report: choose another folder")
+
+
+def write(folder: Path, report: Report) -> None:
+    """In place of the folder's earlier report."""
+    drawn, losses = list(plots.draw(report)), report.actual_losses
+    texts = {
+        "index.html": page.render(report, [(caption, png) for _, caption, png in drawn]),
+        "results.md": f"{report}\n",
+        "summary.csv": tables.figures_csv(report.summary, losses, per_image=False),
+        "images.csv": tables.figures_csv(report.per_image, losses, per_image=True),
+        "received.csv": tables.received_csv(report.summary),
+        **dict(_compressai(report)),
+    }
+    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
+    files |= {f"plots/{name}": png for name, _, png in drawn}
+    if report._views[1:]:
+        files["plots/side-by-side.png"] = plots.side_by_side(report._views[1:])
+    public = {name: value for name, value in vars(report).items() if not name.startswith("_")}
+    record = {"mdtorch": mdtorch.__version__, "files": [_RESULTS, *files], **public}
+    files[_RESULTS] = _json(record).encode()
+    write_files({folder / name: data for name, data in files.items()}, replacing=earlier(folder))
+
+
+def _present(folder: Path) -> list[Path]:
+    """What is where a report puts its files."""
+    paths = [folder / name for name in _FILES if os.path.lexists(folder / name)]
+    return paths + [path for name in _FOLDERS for path in (folder / name).glob("[!.]*")]
+
+
+def _compressai(report: Report) -> Iterator[tuple[str, str]]:
+    """Each rate-distortion curve, as ``python -m compressai.utils.plot`` reads it."""
+    curves = tables.grouped(
+        report.summary, lambda r: (r.scheme, dataclasses.replace(r.asked, bpp=0))
+    )
+    for number, ((scheme, setting), curve) in enumerate(curves.items(), 1):
+        curve.sort(key=lambda result: result.bpp)
+        results = {
+            "bpp": [result.bpp for result in curve],
+            "psnr-rgb": [result.psnr[-1] for result in curve],
+            "ms-ssim-rgb": [result.ms_ssim[-1] for result in curve],
+            "psnr-expected": [result.expected_psnr for result in curve],
+            "psnr-side": [result.psnr[0] for result in curve],
+            "encoding_time": [result.encode_seconds for result in curve],
+            "decoding_time": [result.decode_seconds for result in curve],
+        }
+        about = tables.describe(setting, without=["bpp"])
+        name = f"{number:02}-{re.sub(r'[^a-zA-Z0-9]+', '-', scheme)[:60]}"
+        record = {"name": curve[0].label, "description": about, "results": results}
+        yield f"compressai/{name}.json", _json(record)
+
+
+def _json(record: dict[str, Any]) -> str:
+    """With null for NaN, which JSON does not have."""
+    plain = json.loads(json.dumps(record, default=vars), parse_constant=lambda _: None)
+    return json.dumps(plain, indent=1) + "\n"

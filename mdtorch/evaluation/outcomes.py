@@ -1,0 +1,76 @@
+"""What may arrive: the chance of each count, and the subsets and counts that are decoded."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from mdtorch.codecs.target import arrivals
+from mdtorch.theory.baccaglini import Floats
+
+Subset = tuple[int, ...]
+
+#: Up to this ``n`` every count is decoded. Beyond it this many are, and the rest interpolated.
+MOST_COUNTS = 32
+
+
+@lru_cache(256)
+def chances(n: int, loss: float, burst: float | None) -> tuple[float, Floats]:
+    """The chance that nothing arrives, and those of 1 to ``n`` given that something does.
+
+    With ``burst``, losses follow the chain of :class:`mdtorch.nn.GilbertElliott`.
+    """
+    if burst is None:
+        return loss**n, arrivals(n, loss)
+    stay, enter = 1 - 1 / burst, loss / (burst * (1 - loss))
+    # By the count so far: the chance that the latest description was lost, and that it arrived.
+    lost, arrived = np.zeros((2, n + 1))
+    lost[0], arrived[1] = loss, 1 - loss
+    for _ in range(n - 1):
+        lost, arrived = (
+            stay * lost + enter * arrived,
+            np.roll((1 - stay) * lost + (1 - enter) * arrived, 1),
+        )
+    total = lost + arrived
+    return float(total[0]), total[1:] / total[1:].sum()
+
+
+def subsets(n: int, count: int, most: int, seed: Sequence[int]) -> list[Subset]:
+    """All subsets of ``count`` descriptions, or else ``most`` that use each about equally often."""
+    if math.comb(n, count) <= most:
+        return list(itertools.combinations(range(n), count))
+    random, found = np.random.default_rng([*seed, n, count]), dict[Subset, None]()
+    while len(found) < most:
+        order, windows = random.permutation(n), min(most - len(found), n)
+        for window in range(windows):
+            found[tuple(sorted(np.roll(order, window * n // windows)[:count].tolist()))] = None
+    return list(found)
+
+
+def filled(n: int, known: Mapping[int, float]) -> Floats:
+    """Values for the counts 1 to ``n``, linear between those that are known."""
+    counts = sorted(known)
+    return np.interp(np.arange(1, n + 1), counts, [known[count] for count in counts])
+
+
+def filled_errors(n: int, known: Mapping[int, float]) -> Floats:
+    return np.exp(filled(n, {count: math.log(error + 1e-12) for count, error in known.items()}))
+
+
+def next_count(n: int, errors: Mapping[int, float], laws: Sequence[Floats]) -> int | None:
+    """The count to decode next: the middle of the gap that leaves expected errors least sure."""
+    if len(errors) >= min(n, MOST_COUNTS):
+        return None
+    if len(errors) < 2:
+        return 1 if errors else n
+    estimate = filled_errors(n, errors)
+    weights = sum((law / (law @ estimate) for law in laws), np.zeros(n))
+
+    def doubt(gap: tuple[int, int]) -> tuple[float, int]:
+        low, high = gap
+        return weights[low : high - 1].sum() * abs(errors[low] - errors[high]), high - low
+
+    gaps = [(low, high) for low, high in itertools.pairwise(sorted(errors)) if high - low > 1]
+    return sum(max(gaps, key=doubt)) // 2

@@ -1,0 +1,62 @@
+"""What an evaluation found."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from mdtorch.evaluation import tables
+from mdtorch.evaluation.measure import Measured
+from mdtorch.evaluation.plan import Plan
+from mdtorch.evaluation.results import Result, mean
+from mdtorch.evaluation.views import View
+
+
+@dataclass(frozen=True)
+class Report:
+    """The figures of ``evaluate``. ``print(report)`` gives the tables, which are Markdown."""
+
+    summary: list[Result]  #: means over the images, for each setting and scheme
+    per_image: list[Result]
+    failures: list[dict[str, str]]  #: each has ``image``, ``scheme`` and ``reason``
+    actual_losses: list[float]
+    burst: float | None
+    subsets: int
+    seed: int
+    _shown: str = field(repr=False)
+    _views: list[View] = field(repr=False)
+
+    @classmethod
+    def _gather(cls, plan: Plan, measured: Sequence[Measured]) -> "Report":
+        per_image = [result for each in measured for result in each.results]
+        cells = defaultdict(list)
+        for result in per_image:
+            cells[result.asked, result.scheme].append(result)
+        keys = ((setting, each.name) for setting in plan.settings for each in plan.contenders)
+        shown = next((each for each in measured if each.results and each.views), Measured(""))
+        return cls(
+            [mean(cells[key]) for key in keys if key in cells],
+            per_image,
+            [failure for each in measured for failure in each.failures],
+            plan.actual_losses,
+            plan.burst,
+            plan.subsets,
+            plan.seed,
+            shown.name,
+            shown.views,
+        )
+
+    def notes(self) -> list[str]:
+        """What was left out, and why."""
+        alike = defaultdict(list)
+        for failure in self.failures:
+            alike[failure["scheme"], failure["reason"]].append(failure["image"])
+        return [
+            f"left out {names[0]}"
+            + (f" and {len(names) - 1} more" if names[1:] else "")
+            + (f" for {scheme}: " if scheme else ": ")
+            + reason
+            for (scheme, reason), names in alike.items()
+        ]
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(tables.markdown, tables.overview(self.summary, self.burst)))

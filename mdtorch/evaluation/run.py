@@ -1,0 +1,172 @@
+"""``evaluate``: the images spread over cores and ranks, and their results gathered."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import distributed
+from torch.utils.data import DataLoader, Dataset
+from tqdm import tqdm
+
+from mdtorch.codecs import registry
+from mdtorch.codecs.base import DEFAULT_LOSS, Codec, check_loss
+from mdtorch.codecs.metadata import checkpoint_record
+from mdtorch.data.folder import list_images
+from mdtorch.errors import ArgumentError, Error, notify
+from mdtorch.evaluation import folder, plan
+from mdtorch.evaluation.measure import Measured, measure
+from mdtorch.evaluation.peers import PEERS
+from mdtorch.evaluation.plan import Plan, as_text, listed
+from mdtorch.evaluation.report import Report
+from mdtorch.nn.channels import GilbertElliott
+from mdtorch.nn.checks import check_integer
+from mdtorch.training.processes import joined
+
+PathLike = str | os.PathLike[str]
+
+_SWEEP = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)
+
+
+def evaluate(
+    images: PathLike,
+    schemes: str | Iterable[str] = (),
+    output: PathLike | None = None,
+    *,
+    n: int | Iterable[int] | None = None,
+    bpp: float | Iterable[float] = 1.0,
+    loss: float | Iterable[float] = DEFAULT_LOSS,
+    redundancy: float | Iterable[float] | None = None,
+    actual_loss: float | Iterable[float] = _SWEEP,
+    burst: float | None = None,
+    checkpoint: PathLike | Iterable[PathLike] = (),
+    peers: bool = True,
+    subsets: int = 8,
+    ms_ssim: bool = True,
+    show: str | None = None,
+    seed: int = 0,
+    jobs: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Report:
+    """Measure schemes beside their peers, from real bytes, and write the report to ``output``.
+
+    An image that cannot be read or coded is told in a ``Notice`` and listed in the report.
+
+    Args:
+        images: a folder, or one image.
+        schemes: names of schemes or peers, or ``"all"``; by default ``layered``.
+        n, bpp, loss, redundancy: as for ``encode``. Every combination of the values is run. A
+            scheme that cannot make ``n`` descriptions makes the nearest number that it can.
+        actual_loss: the loss rates that each encoding is then put through.
+        burst: the mean length of a run of losses; by default losses are independent.
+        checkpoint: files from ``mdtorch train``, each measured as a scheme of its own.
+        peers: whether to add ``jpeg-fec``, ``avif-fec`` and ``j2k-uep``.
+        subsets: the most subsets that are decoded for each number received.
+        ms_ssim: false saves its time.
+        show: the image for the viewer, by its name in the folder; by default the first.
+        seed: of the subsets, where they are a sample.
+        jobs: worker processes; by default one for each core.
+        options: the schemes' own.
+    """
+    saved = [] if checkpoint in ((), [], None) else listed("checkpoint", checkpoint, Path)
+    if n is None:
+        n = checkpoint_record(saved[0])["n"] if saved else Codec.default_n
+    settings = plan.settings(n, bpp, loss, redundancy)
+    actual = sorted(listed("actual_loss", actual_loss, check_loss))
+    if burst is not None:
+        GilbertElliott(max(*actual, *(setting.loss for setting in settings)), burst)
+    names = [schemes] if isinstance(schemes, str) else list(schemes)
+    names = [each for name in names for each in (registry.schemes() if name == "all" else [name])]
+    names = (names if names or saved else [registry.DEFAULT]) + (list(PEERS) if peers else [])
+    counts = list({setting.n for setting in settings})
+    work = Plan(
+        plan.contenders(list(dict.fromkeys(names)), saved, counts, options),
+        settings,
+        actual,
+        burst,
+        check_integer("subsets", subsets, 1),
+        ms_ssim,
+        check_integer("seed", seed, 0),
+    )
+    jobs = _cores() if jobs is None else check_integer("jobs", jobs, 1)
+    if output is not None:
+        folder.check(Path(output))
+    paths = _find(Path(images), None if output is None else Path(output))
+    if show is not None and show not in paths:
+        raise ArgumentError(
+            f"there is no image {show!r} to show; the first is {next(iter(paths))!r}"
+        )
+    with joined("cpu") as processes:
+        leads, shown = processes.rank == 0, show or next(iter(paths))
+        mine = list(paths.items())[processes.rank :: processes.count]
+        measured = _measure_all(_Images(mine, work, shown), jobs, progress and leads)
+        if processes.count > 1:
+            gathered: list[Any] = [None] * processes.count
+            distributed.all_gather_object(gathered, measured)
+            measured = [each for part in gathered for each in part]
+    order = {name: place for place, name in enumerate(paths)}
+    measured.sort(key=lambda each: order[each.name])
+    sound = [each for each in measured if each.results]
+    if not sound:
+        raise Error(f"nothing could be measured: {Report._gather(work, measured).notes()[0]}")
+    if leads and not any(each.views for each in sound):  # the image to show was unreadable
+        sound[0].views = measure(paths[sound[0].name], sound[0].name, work, shown=True).views
+    report = Report._gather(work, measured)
+    if leads:
+        if output is not None:
+            folder.write(Path(output), report)
+        for message in [*(note for each in measured for note in each.notices), *report.notes()]:
+            notify(message)
+    return report
+
+
+@dataclass
+class _Images(Dataset[Measured]):
+    named: Sequence[tuple[str, Path]]
+    plan: Plan
+    shown: str
+
+    def __len__(self) -> int:
+        return len(self.named)
+
+    def __getitem__(self, index: int) -> Measured:
+        name, path = self.named[index]
+        return measure(path, name, self.plan, shown=name == self.shown)
+
+
+def _find(root: Path, output: Path | None) -> dict[str, Path]:
+    """The images by their names in the report. An earlier report's plots are not among them."""
+    own = set() if output is None else {path.resolve() for path in folder.earlier(output)}
+    paths = list_images(root, ignore=lambda path: path.resolve() in own)
+    return {as_text(path.relative_to(root) if root.is_dir() else path.name): path for path in paths}
+
+
+def _cores() -> int:
+    """This process's part of the cores that it may use."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max((usable or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
+
+
+def _measure_all(images: _Images, jobs: int, progress: bool) -> list[Measured]:
+    """Each image on one thread, so that the times do not depend on the number of jobs."""
+    workers, threads = min(jobs, len(images)), torch.get_num_threads()
+    loader = DataLoader(images, batch_size=None, num_workers=workers * (workers > 1))
+    measured: list[Measured] = []
+    torch.set_num_threads(1)
+    try:
+        for each in tqdm(loader, unit="image", leave=False, disable=None if progress else True):
+            measured.append(each)
+    except RuntimeError as error:
+        if "DataLoader worker (pid" not in str(error):
+            raise
+        for name, _ in images.named[len(measured) :]:
+            measured.append(Measured(name))
+            measured[-1].fail(
+                "", Error("a worker died, perhaps for lack of memory: try fewer jobs")
+            )
+    finally:
+        torch.set_num_threads(threads)
+    return measured

@@ -1,0 +1,49 @@
+"""The decoded pictures that the report shows."""
+
+import io
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+
+from mdtorch.bitstream.jpeg2000.openjpeg import Pixels
+from mdtorch.data.writing import to_image
+from mdtorch.evaluation.metrics import psnr
+from mdtorch.evaluation.outcomes import MOST_COUNTS, Subset
+
+#: Up to this ``n`` a view has every subset; beyond it, one for each count that was decoded.
+_MOST_COMPLETE = 5
+_PAGE_PIXELS = 12_000_000  # in all pictures together, which keeps the page to about 15 MB
+_LONGEST_SIDE = 768
+
+
+@dataclass
+class View:
+    """What one contender shows from subsets of its ``n`` descriptions."""
+
+    scheme: str
+    n: int
+    #: A lossless WebP file of the window, and the PSNR of the whole picture.
+    pictures: dict[Subset, tuple[bytes, float]] = field(default_factory=dict)
+
+    def add(self, subset: Subset, pixels: Pixels, error: float) -> None:
+        if self.n <= _MOST_COMPLETE or len(subset) not in map(len, self.pictures):
+            file = io.BytesIO()
+            to_image(torch.from_numpy(pixels)).save(file, "WEBP", lossless=True, method=1)
+            self.pictures[subset] = file.getvalue(), psnr(error)
+
+    def missing(self) -> list[Subset]:
+        counts = range(1, self.n + 1) if self.n <= _MOST_COMPLETE else []
+        subsets = (each for k in counts for each in itertools.combinations(range(self.n), k))
+        return [subset for subset in subsets if subset not in self.pictures]
+
+
+def window(shape: Sequence[int], counts: Sequence[int]) -> tuple[slice, ...]:
+    """The middle of a picture, as large as the page allows for contenders with these ``n``."""
+    pictures = sum(2**n - 1 if n <= _MOST_COMPLETE else min(n, MOST_COUNTS) for n in counts)
+    sides = [min(side, _LONGEST_SIDE) for side in shape[1:]]
+    scale = min(math.sqrt(_PAGE_PIXELS / pictures / math.prod(sides)), 1)
+    spans = [(whole, math.ceil(side * scale)) for whole, side in zip(shape[1:], sides, strict=True)]
+    return slice(None), *(slice((whole - part) // 2, (whole + part) // 2) for whole, part in spans)
