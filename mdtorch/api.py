@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 from torch import Tensor
 
+from mdtorch.bitstream.receive import Descriptions, receive
 from mdtorch.codecs import factory, registry
-from mdtorch.codecs.base import DEFAULT_LOSS, Codec, check_loss
-from mdtorch.codecs.receive import Descriptions, receive
+from mdtorch.codecs.base import DEFAULT_LOSS, Codec, check_bpp, check_loss
 from mdtorch.codecs.weights import Checkpoint
 from mdtorch.data.pixels import ImageLike, to_pixels
 from mdtorch.errors import ArgumentError
-from mdtorch.nn.checks import check_integer, check_positive
+from mdtorch.nn.checks import check_integer
 
 DEFAULT_BPP = 1.0
 #: Bytes that each description may take when no ``bpp`` is given and 1 bpp would be less.
@@ -64,7 +64,7 @@ def encode(
     scheme, saved = _resolve(scheme, checkpoint)
     kind, pixels = registry.lookup(scheme), to_pixels(image)
     area = pixels.shape[1] * pixels.shape[2]
-    rate = DEFAULT_BPP if bpp is None else check_positive("bpp", bpp)
+    rate = DEFAULT_BPP if bpp is None else check_bpp(bpp)
     share = _LEAST_DEFAULT_SHARE
     if packet_size is not None:
         if n is not None:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from mdtorch.bitstream import container
 from mdtorch.bitstream.container import Header
 from mdtorch.bitstream.jit import parallel_map
-from mdtorch.codecs.receive import Delivery, Descriptions, receive
+from mdtorch.bitstream.receive import Delivery, Descriptions, receive
 from mdtorch.codecs.target import IMBALANCE, LEAST_FILL, BudgetTooSmall, Target
 from mdtorch.codecs.weights import fingerprint
 from mdtorch.data.pixels import ImageLike, to_pixels
@@ -31,6 +31,7 @@ from mdtorch.nn.checks import (
 Shape = tuple[int, int, int]  #: channels, height, width
 
 DEFAULT_LOSS = 0.1
+_AMPLE_BPP = 1e9
 
 
 class Codec(nn.Module):
@@ -153,7 +154,7 @@ class Codec(nn.Module):
 
         if bpp is None and (redundancy is not None or packet_size is not None):
             raise ArgumentError("redundancy and packet_size need a bpp")
-        target = None if bpp is None else target_at(check_positive("bpp", bpp))
+        target = None if bpp is None else target_at(check_bpp(bpp))
         try:
             with self._coding() as like:
                 payloads = self.write(pixels[None].to(like).div_(255), target)
@@ -227,6 +228,11 @@ class Codec(nn.Module):
         finally:
             for module in training:
                 module.training = True
+
+
+def check_bpp(bpp: object) -> float:
+    """Any finite rate is accepted; far beyond an exact picture they all give the same."""
+    return min(check_positive("bpp", bpp), _AMPLE_BPP)
 
 
 def check_loss(loss: object) -> float:

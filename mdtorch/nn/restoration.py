@@ -83,7 +83,9 @@ class WaveletRestorer(nn.Module):
         pyramid = pyramid + self._corrections(self.fine_out(fine), fine_log_scale, pyramid)
         return self.wavelet.inverse(pyramid[:, :channels])
 
-    def _inputs(self, low: Tensor, pyramid: Tensor, log_widths: Tensor, log_scale: Tensor) -> Tensor:
+    def _inputs(
+        self, low: Tensor, pyramid: Tensor, log_widths: Tensor, log_scale: Tensor
+    ) -> Tensor:
         size = low.shape[-2:]
         height, width = band_shapes(*pyramid.shape[-2:], 1)[1]
         low = low[..., :height, :width]

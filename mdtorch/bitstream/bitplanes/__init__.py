@@ -19,13 +19,16 @@ Tile = tuple[int, int, int, int]  #: top, bottom, left and right, in pixels
 
 _LEAST_TOP = grids.PLANES - 16
 _CARRY_ROOM = 4  # bytes coded past the limit, so that those before it are final
-TUNE = np.array([60, 800, 0, 24], np.int64)
+#: The squared error that a bit is worth in the last plane, over that plane's threshold squared.
+_BIT_PRICE = 0.2
 
 
 @dataclass(frozen=True)
 class Stream:
     data: bytes
     complete: bool  #: whether it reaches the lowest plane
+    threshold: float  #: the nearest to the one asked for that a stream can have
+    reached: int  #: the bytes at which that threshold's plane ended, or all that were coded
     errors: NDArray[np.float64]  #: the tile's summed squared error after 0, 1, 2, ... bytes
     trace: NDArray[np.void]  #: the decisions, if asked for; see ``walk.TRACE``
     trace_inputs: NDArray[np.int8]
@@ -43,9 +46,13 @@ def encode(
     size: int,
     final_threshold: float,
     *,
+    survey: bool = False,
     trace: bool = False,
 ) -> Stream:
-    """Up to ``size`` bytes, at their best if cut in the plane of ``final_threshold``."""
+    """Up to ``size`` bytes, at their best if they end with the plane of ``final_threshold``.
+
+    A ``survey`` goes on, to twice the size at most, to learn where that plane does end.
+    """
     last_plane, phase = divmod(max(round(8 * (math.log2(final_threshold) + 3)), 0), 8)
     unit = float(width_of(phase))
     rows = 64 * size + 4096 if trace else 0
@@ -54,8 +61,9 @@ def encode(
         energy = grids.load(grid, pyramid, unit)
         top = max(int(grid.bands["peak"].max()).bit_length() - 1, _LEAST_TOP)
         room = min(size, 8 * len(grid.values))
-        job = _job(room + _CARRY_ROOM, last_plane or -1, rows)
-        coder = rangecoder.writer(job.limit + 16)
+        limit = room + _CARRY_ROOM
+        job = _job((2 * limit if survey else limit, limit), last_plane, rows)
+        coder = rangecoder.writer(len(job.gains) + 16)
         memory = network.memory(len(grid.bands))
         complete = walk.run(walk.Walk(*coder, grid, weights, memory, job), top, phase)
         if not trace or job.traced[0] <= rows:
@@ -67,6 +75,8 @@ def encode(
     return Stream(
         data[:size],
         complete and len(data) <= size,
+        unit * 2**last_plane,
+        int(job.reached[0]) + 1 if job.reached[0] >= 0 else len(data),
         np.maximum(energy - removed, 0) * unit**2,
         job.trace[:rows],
         job.trace_inputs[:rows],
@@ -87,19 +97,19 @@ def decode(
     grid = grids.make(pyramid.shape, tile, values=False)  # type: ignore[arg-type]
     grid.bands["depth"] = top + 1
     memory = network.memory(len(grid.bands))
-    reading = walk.Walk(*rangecoder.reader(data[1:]), grid, weights, memory, _job(0, -1, 0))
+    reading = walk.Walk(*rangecoder.reader(data[1:]), grid, weights, memory, _job((0, 0), -1, 0))
     walk.run(reading, top, phase)
     grids.store(grid, pyramid, widths, float(width_of(phase)), phase)
 
 
-def _job(limit: int, last_plane: int, rows: int) -> walk.Job:
+def _job(limits: tuple[int, int], last_plane: int, rows: int) -> walk.Job:
     return walk.Job(
-        limit,
+        np.array(limits, np.int64),
+        np.full(1, -1, np.int64),
         last_plane,
-        TUNE[3] / 100 * 4.0**last_plane,
-        np.zeros(limit + 2),
+        _BIT_PRICE * 4.0**last_plane,
+        np.zeros(max(limits) + 2),
         np.zeros(rows + 1, walk.TRACE),
         np.zeros((rows + 1, network.INPUTS), np.int8),
         np.zeros(1, np.int64),
-        TUNE,
     )

@@ -81,7 +81,9 @@ def _window(inputs: Inputs, slot: int, grid: Grid, corner: int, stride: int, siz
 
 
 @inline
-def _other_channel(inputs: Inputs, slot: int, grid: Grid, own: int, other: int, stride: int) -> None:
+def _other_channel(
+    inputs: Inputs, slot: int, grid: Grid, own: int, other: int, stride: int
+) -> None:
     """The same place in another channel, its surroundings, and how the two channels agree there."""
     _window(inputs, slot, grid, other, stride, 1)
     around = agreement = 0

@@ -130,7 +130,9 @@ def load(grid: Grid, pyramid: NDArray[np.float32], unit: float) -> float:
             row = pyramid[band.channel, band.pyramid_row + y, band.pyramid_column :]
             for x in range(band.left, band.right):
                 magnitude = int(min(abs(row[x]) / unit, (1 << PLANES) - 1))
-                grid.values[band.base + y * band.stride + x] = -magnitude if row[x] < 0 else magnitude
+                grid.values[band.base + y * band.stride + x] = (
+                    -magnitude if row[x] < 0 else magnitude
+                )
                 band.peak = max(band.peak, magnitude)
                 energy += (row[x] / unit) ** 2
     return energy

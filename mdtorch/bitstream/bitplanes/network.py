@@ -65,7 +65,9 @@ class Memory(NamedTuple):
     sign: NDArray[np.int32]
 
 
-def quantize(weights: Sequence[NDArray[np.float32]], biases: Sequence[NDArray[np.float32]]) -> Weights:
+def quantize(
+    weights: Sequence[NDArray[np.float32]], biases: Sequence[NDArray[np.float32]]
+) -> Weights:
     """Round the three layers, ``(CLASSES, outputs, inputs)`` each. Scaling by 2^k is exact."""
     arrays: list[NDArray] = []
     for layer, (weight, bias, unit) in enumerate(zip(weights, biases, _BIAS_UNITS, strict=True)):

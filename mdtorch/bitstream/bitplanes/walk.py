@@ -25,6 +25,8 @@ SWEEPS = (44, 24, 12, 5, -1, 0)
 _QUIET_RUN = 48
 #: A band this small is always swept; a larger one sleeps until a flag says it has something.
 _SMALL_BAND = 12
+#: How fast the corrections to the network are learned from the stream itself.
+_SIGNIFICANCE_RATE, _SIGN_RATE = 120, 1200
 
 #: A trace row is one run of the network: ``zeros`` decisions of 0, then a 1 if ``one``, which for
 #: significance a sign follows. The offsets are what learning from the stream added to the logits.
@@ -37,14 +39,15 @@ TRACE = np.dtype(
 class Job(NamedTuple):
     """What only the encoder has."""
 
-    limit: int  #: stop after this many bytes
+    #: Stop after the first of these many bytes until the last plane is done, then after the second.
+    limits: NDArray[np.int64]
+    reached: NDArray[np.int64]  #: one number: the bytes written when the last plane was done
     last_plane: int  #: the plane in which the stream is expected to be cut
     bit_price: float  #: squared error that a bit is worth there
     gains: NDArray[np.float64]  #: by byte, the squared error that it removes
     trace: NDArray[np.void]
     trace_inputs: NDArray[np.int8]
     traced: NDArray[np.int64]  #: one number: rows so far, including those that did not fit
-    tune: NDArray[np.int64]
 
 
 class Walk(NamedTuple):
@@ -63,9 +66,8 @@ def run(walk: Walk, top: int, phase: int) -> bool:
     for plane in range(top, -1, -1):
         threshold = 8 * plane + phase
         for band in bands:
-            if band.size and not band.awake:
-                if not _wake(walk, band, plane, threshold):
-                    return False
+            if band.size and not band.awake and not _wake(walk, band, plane, threshold):
+                return False
             if band.awake:
                 features.open_plane(walk.grid, band, plane)
         for sweep in range(len(SWEEPS)):
@@ -80,6 +82,9 @@ def run(walk: Walk, top: int, phase: int) -> bool:
                     going = _find(walk, index, plane, SWEEPS[sweep])
                 if not going:
                     return False
+        if plane == walk.job.last_plane:
+            walk.job.limits[0] = walk.job.limits[1]
+            walk.job.reached[0] = rangecoder.written(walk.state)
     return True
 
 
@@ -87,7 +92,7 @@ def run(walk: Walk, top: int, phase: int) -> bool:
 def _stopped(walk: Walk) -> bool:
     if rangecoder.reading(walk.state):
         return rangecoder.starved(walk.state)
-    return rangecoder.written(walk.state) >= walk.job.limit
+    return rangecoder.written(walk.state) >= walk.job.limits[0]
 
 
 @inline
@@ -134,7 +139,7 @@ def _wake(walk: Walk, band: np.record, plane: int, threshold: int) -> bool:
     if band.size > _SMALL_BAND:
         features.describe(walk.memory.inputs, walk.grid, band, threshold, 0)
         # In the last plane a lone coefficient has to be well over the threshold to pay its way.
-        needed = (1 << plane) * (1.3 if plane == walk.job.last_plane else 1.0)
+        needed = (1 << plane) * (1.3 if 0 < plane == walk.job.last_plane else 1.0)
         awake = _plain_decision(walk, network.WAKE_CLASS, SIGNIFICANCE, int(band.peak >= needed))
         if _stopped(walk):
             return False
@@ -145,11 +150,11 @@ def _wake(walk: Walk, band: np.record, plane: int, threshold: int) -> bool:
 @inline
 def _worth_coding(walk: Walk, magnitude: int, plane: int, logit: int) -> bool:
     """Over the threshold; but in the last plane, weigh the error removed against the bits."""
-    if plane != walk.job.last_plane:
+    if plane != walk.job.last_plane or plane == 0:  # the lowest plane is to be exact
         return magnitude >= 1 << plane
     estimate = centroid(1 << plane, plane)
     bits = 1 - logit / (network.LOGIT_UNIT * math.log(2))
-    return estimate * (2 * magnitude + 1 - estimate) > walk.job.bit_price * (bits + walk.job.tune[2] / 10)
+    return estimate * (2 * magnitude + 1 - estimate) > walk.job.bit_price * bits
 
 
 @bare
@@ -181,10 +186,11 @@ def _find(walk: Walk, index: int, plane: int, least: int) -> bool:
             row.one = bit
             if bit or not quiet_left:
                 surprise = bit * ONE - chance * (row.zeros + bit)
-                network.learn(memory.significance, kind, memory.second, surprise * walk.job.tune[0])
+                network.learn(
+                    memory.significance, kind, memory.second, surprise * _SIGNIFICANCE_RATE
+                )
             if bit:
-                if activity == 0:  # the run's inputs are another coefficient's, and say nothing
-                    quiet_left = 0
+                quiet_left = 0
                 row.negative = _sign(walk, index, kind, int(value < 0), row)
             if _stopped(walk):
                 return False
@@ -206,7 +212,7 @@ def _sign(walk: Walk, index: int, kind: int, negative: int, row: np.record) -> i
     row.sign_offset = network.correction(memory.sign, index, memory.inputs, 23)
     chance = network.chance(network.logit(walk.weights, memory, kind, SIGN) + row.sign_offset)
     negative = rangecoder.code_bit(walk.state, walk.buffer, chance, negative)
-    surprise = (negative * ONE - chance) * walk.job.tune[1]
+    surprise = (negative * ONE - chance) * _SIGN_RATE
     for slot in range(1, 120, 2):
         memory.sign[index, slot] += (surprise * memory.inputs[slot] + 32768) >> 16
     return negative

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from mdtorch.bitstream import bitplanes
@@ -14,12 +15,14 @@ from mdtorch.codecs.layered import entropy
 from mdtorch.codecs.layered.model import RateModel
 from mdtorch.codecs.layered.plan import Curve
 from mdtorch.codecs.layered.progress import in_parallel
-from mdtorch.codecs.layered.tiles import Cells, Lattice
+from mdtorch.codecs.layered.tiles import Lattice, region
 from mdtorch.nn.color import ColorTransform
 from mdtorch.nn.wavelet import Wavelet
 
-#: Streams are coded this much longer than the model foresees, for the plan to choose from.
-_MARGIN = 1.06
+#: Each pass codes this much more than the last plan keeps, for the next plan to choose from.
+_SURVEY_MARGIN, _MARGIN = 1.1, 1.04
+#: A plane's last bytes are its least useful, so the last plane is aimed a little past the cut.
+_AIM = 1.07
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,9 @@ class Encoder(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         planes = self.color(x)
         for channel in range(x.shape[1]):  # one at a time, which takes a third of the memory
-            planes[:, channel : channel + 1] = self.wavelet(planes[:, channel : channel + 1].clone())
+            planes[:, channel : channel + 1] = self.wavelet(
+                planes[:, channel : channel + 1].clone()
+            )
         return planes
 
     def code(
@@ -53,33 +58,51 @@ class Encoder(nn.Module):
     ) -> Coded:
         """Code a ``(C, H, W)`` pyramid for ``n`` payloads of ``size`` bytes.
 
-        The plan is made twice: on a model, to learn how far to code, and then on what was coded.
+        A stream is at its best when it ends just as a bit plane does. So a first pass, planned on
+        a model, measures the tiles; they are then cut again, and each gets its own threshold.
         """
         pyramid = pyramid.detach().to("cpu", torch.float32).nan_to_num().contiguous()
         model, weights = RateModel(pyramid), entropy.integer_weights(self.context)
         layout = plan(Curve(model.sizes / n, model.errors))
         shares = np.array([len(carriers) for carriers in layout.subsets])
         lattice = Lattice(pyramid.shape[1], pyramid.shape[2], len(shares))
-        foreseen = size - layout.parity_size
-        threshold = model.threshold(n * foreseen - lattice.count * lattice.name_size)
-        tiles = lattice.split(model.size_map(threshold, lattice.shape), shares)
 
-        def code_tiles(length: int) -> list[bitplanes.Stream]:
-            def code_tile(job: tuple[Cells, int]) -> bitplanes.Stream:
-                tile, room = lattice.pixels(job[0]), job[1] * length - lattice.name_size
-                return bitplanes.encode(pyramid.numpy(), tile, weights, room, threshold, trace=trace)
+        def rooms(layout: Layout, margin: float = 1.0) -> NDArray[np.int64]:
+            length = min(round(margin * (size - layout.parity_size)), size - 1)
+            return shares * length - lattice.name_size
 
-            jobs = list(zip(tiles, shares.tolist(), strict=True))
-            return in_parallel(code_tile, jobs, pyramid.shape, "encoding")
+        def code_tiles(lengths: NDArray[np.int64], **options: bool) -> list[bitplanes.Stream]:
+            def code_tile(at: int) -> bitplanes.Stream:
+                tile, length = lattice.pixels(tiles[at]), int(lengths[at])
+                values = pyramid.numpy()
+                return bitplanes.encode(values, tile, weights, length, thresholds[at], **options)
 
-        length = min(size - 1, round(_MARGIN * foreseen) + 8)
-        streams = code_tiles(length)
-        sizes = np.linspace(0, 1, 160) ** 2 * length
-        errors = sum(
-            np.interp(sizes * share - lattice.name_size, np.arange(len(s.errors)), s.errors)
-            for s, share in zip(streams, shares, strict=True)
-        )
-        layout = plan(Curve(sizes, np.asarray(errors)))
-        if size - layout.parity_size > length:  # only a complete stream may be padded
-            streams = code_tiles(size - layout.parity_size)
+            label = "measuring" if "survey" in options else "encoding"
+            return in_parallel(code_tile, range(lattice.count), pyramid.shape, label)
+
+        def replan(streams: list[bitplanes.Stream], lengths: NDArray[np.int64]) -> Layout:
+            sizes = np.linspace(0, 1, 160) ** 2 * (lengths[0] + lattice.name_size) / shares[0]
+            errors = (
+                np.interp(sizes * share - lattice.name_size, np.arange(len(s.errors)), s.errors)
+                for s, share in zip(streams, shares, strict=True)
+            )
+            return plan(Curve(sizes, sum(errors, np.zeros(len(sizes)))))
+
+        thresholds = [model.threshold(rooms(layout).sum())] * lattice.count
+        costs = model.size_map(thresholds[0], lattice.shape)
+        tiles, lengths = lattice.split(costs, shares), rooms(layout, _SURVEY_MARGIN)
+        streams = code_tiles(lengths, survey=True)
+        layout = replan(streams, lengths)
+        for cells, stream in zip(tiles, streams, strict=True):
+            region(costs, cells)[:] *= stream.reached / region(costs, cells).sum()
+        tiles = lattice.split(costs, shares)
+        thresholds = [
+            model.rescale(streams[0].threshold, _AIM * room / region(costs, cells).sum())
+            for cells, room in zip(tiles, rooms(layout), strict=True)
+        ]
+        lengths = rooms(layout, _MARGIN)
+        streams = code_tiles(lengths, trace=trace)
+        layout = replan(streams, lengths)
+        if (rooms(layout) > lengths).any():  # only a complete stream may be padded
+            streams = code_tiles(rooms(layout), trace=trace)
         return Coded(layout, [lattice.name(cells) for cells in tiles], streams)

@@ -13,16 +13,16 @@ from mdtorch.bitstream import bitplanes, protection
 from mdtorch.bitstream.bitplanes import network
 from mdtorch.bitstream.container import MAX_DESCRIPTIONS
 from mdtorch.bitstream.protection import Layout
-from mdtorch.codecs.base import DEFAULT_LOSS, Codec, Shape
+from mdtorch.codecs.base import DEFAULT_LOSS, Codec, Shape, check_bpp
 from mdtorch.codecs.layered import entropy, plan
 from mdtorch.codecs.layered.analysis import Coded, Encoder
 from mdtorch.codecs.layered.progress import in_parallel
 from mdtorch.codecs.layered.synthesis import MISSING, Decoder
-from mdtorch.codecs.layered.tiles import Lattice
+from mdtorch.codecs.layered.tiles import Lattice, region
 from mdtorch.codecs.registry import register
 from mdtorch.codecs.target import BudgetTooSmall, Target
 from mdtorch.errors import notify
-from mdtorch.nn.checks import check_positive, check_probability
+from mdtorch.nn.checks import check_probability
 from mdtorch.nn.quantizer import straight_through
 
 _LEAST_PAYLOAD = 10  # the layout, a tile's name, and a stream's first bytes
@@ -58,13 +58,13 @@ class Layered(Codec):
         hedge: float | None = None,
     ) -> None:
         super().__init__(n, loss)
-        self.bpp = check_positive("bpp", bpp)
+        self.bpp = check_bpp(bpp)
         self.hedge = None if hedge is None else check_probability("hedge", hedge)
         self.encoder, self.decoder = Encoder(), Decoder()
 
     def write(self, x: Tensor, target: Target | None) -> list[bytes]:
         target = target or self._own_target(x, self.bpp)
-        size = min(target.each, target.total // self.n)
+        size = min(target.each, target.total // self.n, _ample(x))
         if size < _LEAST_PAYLOAD:
             raise BudgetTooSmall([_LEAST_PAYLOAD] * self.n)
         coded = self._code(self.encoder(x)[0], target, size, trace=False)
@@ -131,12 +131,14 @@ class Layered(Codec):
 
     def _own_target(self, x: Tensor, bpp: float) -> Target:
         size = max(round(bpp * x.shape[2] * x.shape[3] / 8 / self.n), 2 * _LEAST_PAYLOAD)
-        return Target(size * self.n, 0, size, self.loss)
+        return Target(size * self.n, 0, min(size, _ample(x)), self.loss)
 
     def _code(self, pyramid: Tensor, target: Target, size: int, *, trace: bool) -> Coded:
         if target.redundancy is None:
             default = _HEDGE if target.packets or self.n > _FEW else 0.0
-            chances = plan.outcomes(self.n, self.loss, default if self.hedge is None else self.hedge)
+            chances = plan.outcomes(
+                self.n, self.loss, default if self.hedge is None else self.hedge
+            )
             planner = partial(plan.for_outcomes, chances=chances, size=size)
         else:
             wanted = (size + _HEADER) / (1 + target.redundancy)
@@ -161,8 +163,8 @@ class Layered(Codec):
         for stream in streams:
             cells = lattice.read(stream)
             # Only forged tiles overlap, and thousands of them would take hours to decode.
-            if cells and not (area := taken[cells[0] : cells[1], cells[2] : cells[3]]).any():
-                area[:] = True
+            if cells and not region(taken, cells).any():
+                region(taken, cells)[:] = True
                 jobs.append((stream[lattice.name_size :], lattice.pixels(cells)))
 
         def read_tile(job: tuple[bytes, bitplanes.Tile]) -> None:
@@ -170,3 +172,8 @@ class Layered(Codec):
 
         in_parallel(read_tile, jobs, shape, "decoding")
         return torch.from_numpy(estimates), torch.from_numpy(widths)
+
+
+def _ample(x: Tensor) -> int:
+    """A payload size that holds the whole picture exactly, whatever it shows."""
+    return 4 * x[0].numel() + 1024

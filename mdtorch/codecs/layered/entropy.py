@@ -44,6 +44,8 @@ def log_likelihoods(
     significance, sign, refinement = logits.to(like).unbind(1)
     main = torch.where(refining, refinement, significance) + offset / network.LOGIT_UNIT
     sign = (sign + sign_offset / network.LOGIT_UNIT) * (2 * negative - 1)
-    signed = ~refining & torch.from_numpy(trace["kind"][order] != network.WAKE_CLASS).to(like.device)
+    signed = ~refining & torch.from_numpy(trace["kind"][order] != network.WAKE_CLASS).to(
+        like.device
+    )
     result = (zeros + one) * F.logsigmoid(-main) + one * (main + signed * F.logsigmoid(sign))
     return torch.empty_like(result).index_copy(0, torch.from_numpy(order).to(like.device), result)

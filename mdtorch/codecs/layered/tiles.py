@@ -52,8 +52,7 @@ class Lattice:
         return (*down, *(self.width * edge // columns for edge in (left, right)))  # type: ignore[return-value]
 
     def split(self, costs: NDArray[np.float64], shares: NDArray[np.int64]) -> list[Cells]:
-        """Tiles whose parts of the cells' ``costs`` are in proportion to their ``shares``."""
-        costs = costs + (costs.mean() * 1e-3 or 1.0)
+        """Tiles whose parts of the cells' positive ``costs`` are in proportion to their ``shares``."""
         bounds = np.concatenate([[0], shares.cumsum()])
         rows, columns = self.shape
         tiles, pending = [], [((0, rows, 0, columns), 0, self.count)]
@@ -74,6 +73,10 @@ class Lattice:
                 halves = (top, bottom, left, left + at), (top, bottom, left + at, right)
             pending += [(halves[1], first + before, end), (halves[0], first, first + before)]
         return tiles
+
+
+def region(grid: NDArray, cells: Cells) -> NDArray:
+    return grid[cells[0] : cells[1], cells[2] : cells[3]]
 
 
 def _cut(costs: NDArray[np.float64], bounds: NDArray[np.float64]) -> tuple[float, int, int]:
