@@ -104,7 +104,7 @@ def restorer_losses(decoder: Decoder, context: ContextNetwork, crops: Crops) -> 
     while True:
         channels = 1 if random.random() < 0.08 else 3
         pool = pools[channels]
-        for _ in range(2 if pool else 256):  # each coded crop is used about twice
+        for _ in range(1 if pool else 200):  # each coded crop is used about four times
             x = crops.draw(size, exact=True)
             x = x.mean(1, keepdim=True) if channels == 1 else x
             pyramid, stream = code(x, weights)
@@ -115,31 +115,51 @@ def restorer_losses(decoder: Decoder, context: ContextNetwork, crops: Crops) -> 
             pool.append((x[0], estimates, widths, error))
         del pool[:-1024]
         x, estimates, widths, error = map(torch.stack, zip(*random.sample(pool, 4), strict=True))
+        if random.random() < 0.5:
+            x, estimates, widths = (part.mT.contiguous() for part in (x, estimates, widths))
         with torch.autocast("cpu", torch.bfloat16):
             x_hat = decoder(estimates, widths)
         # Relative to the error without the network, since gains are counted in decibels.
         yield (((x_hat - x) * 255).square().mean((1, 2, 3)) + 1).div(error + 1).mean()
 
 
+def matrices(weight: Tensor) -> list[Tensor]:
+    """Views of a stack of dense layers, or of a channels-last convolution, as Muon takes them."""
+    return list(weight) if weight.dim() == 3 else [weight.permute(0, 2, 3, 1).view(len(weight), -1)]
+
+
 def descend(
     module: nn.Module, losses: Iterator[Tensor], rate: float, minutes: float, file: Path
 ) -> None:
-    """Adam, with a rate that warms up and then falls to zero as the CPU time runs out."""
+    """Muon for the hidden weights and Adam for the rest.
+
+    The rate warms up, and then falls to zero as the CPU time runs out.
+    """
     spent = 0.0
     if file.exists():
         state = safetensors.torch.load_file(file)
         spent = state.pop("minutes").item()
         module.load_state_dict(state)
-    optimiser = torch.optim.Adam(module.parameters(), rate, betas=(0.9, 0.99), fused=True)
+    hidden = [p for p in module.parameters() if p.dim() > 2 and len(matrices(p)[0]) >= 32]
+    others = [p for p in module.parameters() if all(p is not weight for weight in hidden)]
+    views = [view for p in hidden for view in matrices(p.detach())]
+    optimisers = {
+        torch.optim.Adam(others, betas=(0.9, 0.99), fused=True): rate / 3,
+        torch.optim.Muon(views, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"): rate,
+    }
     start, saved, recent = time.process_time() - 60 * spent, spent, []
     for step, loss in enumerate(losses if spent < minutes else ()):
         spent = (time.process_time() - start) / 60
         share = min((step + 1) / 100, 1, max(1 - spent / minutes, 0) / 0.7)
-        optimiser.param_groups[0]["lr"] = rate * share
-        optimiser.zero_grad()
+        module.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(module.parameters(), 0.5)
-        optimiser.step()
+        gradients = (part for p in hidden if p.grad is not None for part in matrices(p.grad))
+        for view, gradient in zip(views, gradients, strict=True):
+            view.grad = gradient
+        for optimiser, peak in optimisers.items():
+            optimiser.param_groups[0]["lr"] = peak * share
+            optimiser.step()
         recent.append(loss.item())
         if spent - saved > 1 or spent >= minutes:
             print(
@@ -167,8 +187,8 @@ def main() -> None:
     decoder.to(memory_format=torch.channels_last)
     stages = [
         ("context", context, context_losses(context, crops), 3e-3),
-        ("restorer", decoder, restorer_losses(decoder, context, crops), 1e-3),
-        ("context-again", context, context_losses(context, crops), 2e-3),
+        ("restorer", decoder, restorer_losses(decoder, context, crops), 3e-3),
+        ("context-again", context, context_losses(context, crops), 4e-3),
     ]
     for (name, module, losses, rate), minutes in zip(stages, args.minutes, strict=True):
         descend(module, losses, rate, minutes, args.work / f"{name}.safetensors")

@@ -34,7 +34,7 @@ class Stream:
     trace_inputs: NDArray[np.int8]
 
 
-def width_of(code: NDArray | float) -> NDArray | float:
+def width_of(code: float) -> float:
     """A width from the eighths of an octave in which :func:`decode` gives it."""
     return 2 ** (code / 8 - 3)
 
@@ -54,8 +54,8 @@ def encode(
     A ``survey`` goes on, to twice the size at most, to learn where that plane does end.
     """
     last_plane, phase = divmod(max(round(8 * (math.log2(final_threshold) + 3)), 0), 8)
-    unit = float(width_of(phase))
-    rows = 64 * size + 4096 if trace else 0
+    unit = width_of(phase)
+    rows = min(64 * size, 4 * pyramid.size) + 4096 if trace else 0
     while True:
         grid = grids.make(pyramid.shape, tile, values=True)  # type: ignore[arg-type]
         energy = grids.load(grid, pyramid, unit)
@@ -69,6 +69,9 @@ def encode(
         if not trace or job.traced[0] <= rows:
             break
         rows = int(job.traced[0])
+    if complete and (last_plane or phase) and not survey:
+        # There is room for every plane, so the trade of error for bits in the last was in vain.
+        return encode(pyramid, tile, weights, size, width_of(0), trace=trace)
     data = bytes([(top - _LEAST_TOP) << 3 | phase]) + rangecoder.finish(*coder, sealed=True)
     removed = np.concatenate([[0.0], job.gains.cumsum()])[: min(len(data), size) + 1]
     rows = min(rows, int(job.traced[0]))
@@ -99,7 +102,7 @@ def decode(
     memory = network.memory(len(grid.bands))
     reading = walk.Walk(*rangecoder.reader(data[1:]), grid, weights, memory, _job((0, 0), -1, 0))
     walk.run(reading, top, phase)
-    grids.store(grid, pyramid, widths, float(width_of(phase)), phase)
+    grids.store(grid, pyramid, widths, width_of(phase), phase)
 
 
 def _job(limits: tuple[int, int], last_plane: int, rows: int) -> walk.Job:

@@ -52,7 +52,7 @@ class Lattice:
         return (*down, *(self.width * edge // columns for edge in (left, right)))  # type: ignore[return-value]
 
     def split(self, costs: NDArray[np.float64], shares: NDArray[np.int64]) -> list[Cells]:
-        """Tiles whose parts of the cells' positive ``costs`` are in proportion to their ``shares``."""
+        """Tiles that divide the cells' positive ``costs`` in proportion to their ``shares``."""
         bounds = np.concatenate([[0], shares.cumsum()])
         rows, columns = self.shape
         tiles, pending = [], [((0, rows, 0, columns), 0, self.count)]

@@ -1,0 +1,133 @@
+"""Time, memory and training speed of every scheme.
+
+    python scripts/benchmark.py IMAGE                       a table of the schemes
+    python scripts/benchmark.py IMAGE --megapixels 2.4 24   the default scheme on large pictures
+
+Times are warm, the best of a few runs, on all cores, and given as ratios to Pillow's AVIF encoder
+(speed 6) and JPEG 2000 decoder on the same picture at the same rate. Each row runs in a process of
+its own, whose peak resident memory, torch included, is the figure given.
+"""
+
+import argparse
+import io
+import math
+import resource
+import sys
+import time
+import timeit
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor
+
+import mdtorch
+from mdtorch.codecs import registry
+from mdtorch.data.pixels import to_pixels
+from mdtorch.data.writing import to_image
+
+
+def best_time(work: Callable[[], object], repeats: int) -> float:
+    work()
+    return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def pillow_times(pixels: Tensor, bpp: float) -> tuple[float, float]:
+    """AVIF encoding at the quality nearest the rate, and JPEG 2000 decoding at the rate."""
+    image, stream = to_image(pixels), io.BytesIO()
+
+    def avif(quality: int) -> float:
+        file = io.BytesIO()
+        chroma = "4:4:4" if len(pixels) == 3 else "4:0:0"
+        options = {"speed": 6, "subsampling": chroma, "advanced": {"tune": "psnr"}}
+        image.save(file, "AVIF", quality=quality, **options)
+        return 8 * file.tell() / pixels[0].numel()
+
+    quality = min(range(25, 90, 10), key=lambda quality: abs(avif(quality) - bpp))
+    options = {"irreversible": True, "mct": int(len(pixels) == 3), "quality_mode": "rates"}
+    image.save(stream, "JPEG2000", no_jp2=True, quality_layers=[8 * len(pixels) / bpp], **options)
+    return best_time(lambda: avif(quality), 5), best_time(lambda: Image.open(stream).load(), 9)
+
+
+def training_speed(scheme: str, n: int, pixels: Tensor) -> float:
+    """Crops of 128x128 through forward and backward in a second."""
+    codec, x = mdtorch.create(scheme, n=n), pixels[:, :128, :128].expand(8, -1, -1, -1) / 255
+
+    def step() -> None:
+        out = codec(x)
+        nats = -sum(part.log().sum() for part in out["likelihoods"].values())
+        (F.mse_loss(out["x_hat"], x) + nats / x.numel()).backward()
+
+    return len(x) / best_time(step, 2)
+
+
+def scheme_row(scheme: str, path: Path, bpp: float, peers: tuple[float, float]) -> str:
+    pixels, n = to_pixels(path), min(4, registry.lookup(scheme).n_range[1])
+    descriptions = mdtorch.encode(pixels, scheme=scheme, n=n, bpp=bpp)
+    encoding = best_time(lambda: mdtorch.encode(pixels, scheme=scheme, n=n, bpp=bpp), 3)
+    decoding = max(
+        best_time(lambda kept=kept: mdtorch.decode(kept), 3)  # type: ignore[misc]
+        for kept in (descriptions, descriptions[1:])
+    )
+    return (
+        f"| `{scheme}` | {n} | {encoding / peers[0]:.1f} | {decoding / peers[1]:.1f} "
+        f"| {peak_gigabytes():.2f} | {training_speed(scheme, n, pixels):.0f} |"
+    )
+
+
+def size_row(scheme: str, path: Path, bpp: float, megapixels: float) -> str:
+    """The picture is repeated, not enlarged, so that every size has the same detail."""
+    tile = to_pixels(path)
+    mdtorch.decode(mdtorch.encode(tile, scheme=scheme, bpp=bpp))
+    height, width = (round(1000 * math.sqrt(megapixels * side)) for side in (2 / 3, 3 / 2))
+    pixels = tile.repeat(1, -(-height // tile.shape[1]), -(-width // tile.shape[2]))
+    start = time.perf_counter()
+    descriptions = mdtorch.encode(pixels[:, :height, :width], scheme=scheme, bpp=bpp)
+    middle = time.perf_counter()
+    mdtorch.decode(descriptions)
+    encoding, decoding = (middle - start) / megapixels, (time.perf_counter() - middle) / megapixels
+    return (
+        f"| `{scheme}` | {megapixels:g} | {encoding:.2f} | {decoding:.2f} "
+        f"| {peak_gigabytes():.2f} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("image", type=Path)
+    parser.add_argument("--scheme", nargs="+", choices=mdtorch.schemes())
+    parser.add_argument("--bpp", type=float, default=1.0)
+    parser.add_argument("--megapixels", type=float, nargs="+")
+    args = parser.parse_args()
+    rows: list[tuple]
+    if args.megapixels:
+        columns = ["Megapixels", "Encode, s/MP", "Decode, s/MP", "Peak GB"]
+        schemes = args.scheme or [registry.DEFAULT]
+        rows = [(size_row, s, args.image, args.bpp, mp) for s in schemes for mp in args.megapixels]
+    else:
+        peers = pillow_times(to_pixels(args.image), args.bpp)
+        print(f"AVIF encode {peers[0]:.3f} s, JPEG 2000 decode {peers[1]:.3f} s")
+        columns = ["n", "Encode / AVIF", "Decode / JPEG 2000", "Peak GB", "Training crops/s"]
+        schemes = args.scheme or mdtorch.schemes()
+        rows = [(scheme_row, scheme, args.image, args.bpp, peers) for scheme in schemes]
+    print(f"{torch.get_num_threads()} threads\n\n| Scheme | {' | '.join(columns)} |")
+    print("|---" * (len(columns) + 1) + "|")
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        for row in rows:
+            print(pool.submit(*row).result(), flush=True)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except mdtorch.Error as error:
+        sys.exit(f"error: {error}")

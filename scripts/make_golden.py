@@ -1,0 +1,77 @@
+"""Write the golden files of a scheme that has none yet. Those that exist are never replaced.
+
+    python scripts/make_golden.py tests/golden
+
+Each case is a folder: the descriptions of a synthetic picture, and what they decode to, all
+together and without the first. `own` cases were encoded with the checkpoint beside them.
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import mdtorch
+from mdtorch.bitstream.container import VERSION
+from mdtorch.codecs import registry, weights
+from mdtorch.data.writing import write_image
+from mdtorch.files import write_file
+
+
+def picture(channels: int, height: int = 44, width: int = 60) -> Tensor:
+    """A ramp, a disc, a chirp and some grain."""
+    y, x = torch.meshgrid(torch.arange(height), torch.arange(width), indexing="ij")
+    disc = ((x - 20) ** 2 + (y - 18) ** 2 < 150).float()
+    chirp = torch.sin((x * x + 9 * y) / 60) * (x > 32)
+    planes = [2 * x + 90 * disc + 40 * chirp, 4 * y + 30 * chirp, 170 - 120 * disc + 35 * chirp]
+    grain = torch.randn(height, width, generator=torch.Generator().manual_seed(0))
+    return (torch.stack(planes[:channels]) + 20 + 2 * grain).round().clamp(0, 255).byte()
+
+
+def own_checkpoint(scheme: str, path: Path) -> None:
+    """Weights unlike the shipped ones, in few values so that the file packs small in git."""
+    codec = mdtorch.create(scheme, n=2)
+    tensors = {
+        key: (value * 64).round() / 64 if value.numel() > 1000 else value * 1.01
+        for key, value in codec.weights().items()
+        if value.is_floating_point()
+    }
+    checkpoint = weights.Checkpoint(scheme, 2, codec.weights())
+    dataclasses.replace(checkpoint, tensors=checkpoint.tensors | tensors).save(path)
+
+
+def write_case(folder: Path, scheme: str, channels: int, **settings: Any) -> None:
+    checkpoint = None
+    if folder.name == "own":
+        own_checkpoint(scheme, checkpoint := folder / "weights.safetensors")
+    descriptions = mdtorch.encode(
+        picture(channels), scheme=scheme, checkpoint=checkpoint, **settings
+    )
+    for index, description in enumerate(descriptions):
+        write_file(folder / f"{index:02}{registry.lookup(scheme).suffix}", description)
+    for name, kept in (("all", descriptions), ("without-first", descriptions[1:])):
+        write_image(folder / f"{name}.png", mdtorch.decode(kept, checkpoint=checkpoint))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    root = parser.parse_args().folder
+    for scheme in mdtorch.schemes():
+        revision = max(weights.shipped(scheme), default=0)
+        folder = root / f"format-{VERSION}" / f"{scheme}-{revision}"
+        if folder.exists():
+            continue
+        n = min(3, registry.lookup(scheme).n_range[1])
+        write_case(folder / "colour", scheme, 3, n=n, bpp=4, loss=0.2)
+        write_case(folder / "own", scheme, 1, bpp=3, loss=0.05)
+        if scheme == "layered":
+            write_case(folder / "packets", scheme, 3, bpp=5, packet_size=51)
+        print(folder)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+import ast
+
+from support import ROOT
+
+#: A module may import from its own line and those below it.
+LAYERS = [
+    {"cli", "__main__"},
+    {"training", "evaluation"},
+    {"api"},
+    {"codecs"},
+    {"nn"},
+    {"bitstream"},
+    {"theory"},
+    {"data"},
+    {"files"},
+    {"errors"},
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def modules():
+    for path in (ROOT / "mdtorch").rglob("*.py"):
+        layer = path.relative_to(ROOT / "mdtorch").parts[0].removesuffix(".py")
+        if layer != "__init__":
+            yield path, layer
+
+
+def test_imports_go_down_the_layers():
+    upward = [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for path, layer in modules()
+        for name in imported(path)
+        if name.startswith("mdtorch.") and name != "mdtorch.__version__"
+        if RANK.get(name.split(".")[1], 0) < RANK[layer]
+    ]
+    assert not upward
+
+
+def test_bytes_need_no_tensors():
+    for path, layer in modules():
+        if layer == "bitstream":
+            assert "torch" not in {name.split(".")[0] for name in imported(path)}, path

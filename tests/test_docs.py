@@ -1,0 +1,59 @@
+"""The manual's examples run, and its links lead somewhere.
+
+A page's `python` and `sh` blocks run in order, in a folder that holds `photo.jpg` and `images/`.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT, photo
+
+from mdtorch.codecs import registry
+from mdtorch.data.writing import to_image
+
+PAGES = [ROOT / "README.md"]
+PAGES += sorted(p for name in ("docs", "checkpoints") for p in (ROOT / name).rglob("*.md"))
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.filterwarnings("ignore::mdtorch.Notice")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
+def test_examples_run(page, tmp_path, monkeypatch):
+    if "import compressai" in page.read_text() or "from compressai" in page.read_text():
+        pytest.importorskip("compressai")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    before = dict(registry._registered)
+    (tmp_path / "images").mkdir()
+    (tmp_path / "scripts").symlink_to(ROOT / "scripts")
+    to_image(photo(176, 208)).save("photo.jpg", quality=95)
+    for at in range(3):
+        to_image(photo(400, 208)[:, 100 * at :][:, :176]).save(f"images/{at}.png")
+    namespace = {"__name__": "example"}
+    try:
+        for language, code in blocks(page):
+            if language == "python":
+                exec(compile(code, name_of(page), "exec"), namespace)
+            else:
+                run = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
+                assert run.returncode == 0, code + run.stderr
+    finally:
+        for name in registry._registered.keys() - before.keys() - set(registry.BUILT_IN):
+            del registry._registered[name]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,85 @@
+"""Descriptions and checkpoints of every release decode as they did, on any machine.
+
+A failure here is a break of the format: mend the code, and never the files. See docs/format.md.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import mdtorch
+from mdtorch.bitstream.container import BUILT_IN, VERSION
+from mdtorch.codecs import weights
+from mdtorch.data.pixels import to_pixels
+
+GOLDEN = Path(__file__).with_name("golden")
+CASES = sorted(GOLDEN.glob("*/*/*"))
+
+
+def worst_difference(case):
+    descriptions = [path.read_bytes() for path in sorted(case.glob("[0-9]*"))]
+    checkpoint = next(case.glob("*.safetensors"), None)
+    return max(
+        (mdtorch.decode(kept, checkpoint=checkpoint).int() - to_pixels(case / name)).abs().max()
+        for name, kept in (("all.png", descriptions), ("without-first.png", descriptions[1:]))
+    )
+
+
+def differing():
+    return [str(case.relative_to(GOLDEN)) for case in CASES if worst_difference(case) > 1]
+
+
+@pytest.mark.parametrize("scheme", BUILT_IN)
+def test_todays_format_and_weights_have_golden_files(scheme):
+    revision = max(weights.shipped(scheme), default=0)
+    assert GOLDEN / f"format-{VERSION}" / f"{scheme}-{revision}" / "colour" in CASES
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: str(case.relative_to(GOLDEN)))
+def test_golden_descriptions_decode_as_they_did(case):
+    assert worst_difference(case) <= 1
+
+
+def test_shipped_weights_never_change():
+    listed = dict(line.split()[::-1] for line in (GOLDEN / "SHA256SUMS").read_text().splitlines())
+    files = weights.SHIPPED.glob("*.safetensors")
+    assert {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in files} == listed
+
+
+def test_autocast_changes_nothing():
+    with torch.autocast("cpu", torch.bfloat16):
+        assert not differing()
+
+
+def test_a_float64_default_changes_nothing():
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert not differing()
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        # This one also compiles the coders again, for a processor without vector extensions.
+        "OMP_NUM_THREADS=1 ATEN_CPU_CAPABILITY=default NUMBA_CPU_NAME=generic",
+        "OMP_NUM_THREADS=2 ATEN_CPU_CAPABILITY=avx2 ONEDNN_MAX_CPU_ISA=AVX2",
+    ],
+)
+def test_another_processor_changes_nothing(settings):
+    if "avx2" in settings and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        pytest.skip("needs a processor with AVX2")
+    run = subprocess.run(
+        [sys.executable, "-c", "import test_golden; print(test_golden.differing())"],
+        cwd=GOLDEN.parent,
+        env=os.environ | dict(setting.split("=") for setting in settings.split()),
+        capture_output=True,
+        text=True,
+    )
+    assert run.stdout.strip() == "[]", run.stdout + run.stderr
