@@ -97,7 +97,7 @@ def figure(image: Path, counts: list[int], losses: Floats, marks: list[float]) -
             crossing = baccaglini.threshold(curve, rate, n, n // 2, LEAST_COARSE_BPP)
             axes.axvline(crossing, color=line.get_color(), linestyle=":", linewidth=1)
         axes.set(title=f"{rate} bpp", xlabel="loss rate", ylabel="PSNR of the mean error (dB)")
-        axes.legend()
+    sheet.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(counts))
     return sheet
 
 

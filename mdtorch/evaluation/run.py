@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -152,21 +152,31 @@ def _cores() -> int:
 
 def _measure_all(images: _Images, jobs: int, progress: bool) -> list[Measured]:
     """Each image on one thread, so that the times do not depend on the number of jobs."""
+    done: dict[str, Measured] = {}
     workers, threads = min(jobs, len(images)), torch.get_num_threads()
-    loader = DataLoader(images, batch_size=None, num_workers=workers * (workers > 1))
-    measured: list[Measured] = []
+    bar = tqdm(total=len(images), unit="image", leave=False, disable=None if progress else True)
+
+    def survives(named: Sequence[tuple[str, Path]], workers: int) -> bool:
+        part = replace(images, named=named)
+        try:
+            for each in DataLoader(part, None, num_workers=workers, generator=torch.Generator()):
+                done[each.name] = each
+                bar.update()
+        except RuntimeError as error:
+            if "DataLoader worker (pid" not in str(error):
+                raise
+            return False
+        return True
+
     torch.set_num_threads(1)
     try:
-        for each in tqdm(loader, unit="image", leave=False, disable=None if progress else True):
-            measured.append(each)
-    except RuntimeError as error:
-        if "DataLoader worker (pid" not in str(error):
-            raise
-        for name, _ in images.named[len(measured) :]:
-            measured.append(Measured(name))
-            measured[-1].fail(
-                "", Error("a worker died, perhaps for lack of memory: try fewer jobs")
-            )
+        if not survives(images.named, workers if workers > 1 else 0):
+            # One at a time needs less memory, and shows which image it was.
+            for name, path in images.named:
+                if name not in done and not survives([(name, path)], 1):
+                    done[name] = Measured(name)
+                    done[name].fail("", Error("its worker died, perhaps for lack of memory"))
     finally:
         torch.set_num_threads(threads)
-    return measured
+        bar.close()
+    return list(done.values())

@@ -18,6 +18,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from mdtorch.errors import ArgumentError
 
+__all__ = [
+    "Curve",
+    "best_coarse_rate",
+    "best_n",
+    "distortion",
+    "expected_distortion",
+    "least_distortion",
+    "single_description_bound",
+    "threshold",
+]
+
 Floats = NDArray[np.float64]
 
 _SEARCH_POINTS = 512

@@ -1,17 +1,19 @@
 """JPEG 2000 quality layers under unequal protection: the earlier a layer, the smaller its ``k``."""
 
 import numpy as np
-from scipy.optimize import minimize
 
 from mdtorch.bitstream.jpeg2000 import markers, openjpeg, packets
 from mdtorch.bitstream.jpeg2000.openjpeg import Pixels
+from mdtorch.bitstream.jpeg2000.packets import Table
 from mdtorch.codecs.rdmdc.ladder import Ladder
 from mdtorch.codecs.target import arrivals
 from mdtorch.evaluation.peers.shares import Layer, Peer, share_size
 from mdtorch.theory.baccaglini import Floats
 
-_MOST_LAYERS = 16
-_LEAST_LAYER = 64  # bytes; a smaller one is mostly packet headers
+_MOST_LAYERS = 32
+_SIZES = 500  # at which a layer may end
+#: About what one more layer costs: bytes of packet headers, and bytes in each description.
+_LAYER_COST, _SHARE_COST = 40, 4
 _ROUNDS = 8
 
 
@@ -23,7 +25,7 @@ class UnequalProtection(Peer):
         room = size - self.overhead(n, [(k, n * size) for k in ks])
         best: list[Layer] = []
         most, aim = 0, float(room)
-        for _ in range(_ROUNDS if len(ks) else 0):
+        for _ in range(_ROUNDS):
             layers = self._code(ks, np.cumsum(ks * parts) * max(aim, 1))
             used = sum(share_size(len(data), k) for k, data in layers)
             if most < used <= room:
@@ -37,31 +39,37 @@ class UnequalProtection(Peer):
     def show(start: bytes) -> Pixels:
         return openjpeg.decode(markers.finish(start))
 
-    def _allocate(self, n: int, room: int, loss: float) -> tuple[np.ndarray, Floats]:
+    def _allocate(self, n: int, room: int, loss: float) -> tuple[Table, Floats]:
         """Each layer's ``k``, and the part of a description that its share takes."""
-        curve, chance = Ladder(self.pixels, (64, 64)).curve, arrivals(n, loss)
-        if n * room <= curve.rates[0]:
-            return np.zeros(0, int), np.zeros(0)
-        ks = np.arange(1, n + 1)
+        sizes, errors = Ladder(self.pixels, (64, 64)).measure(self.pixels, n * room)
+        if len(sizes) < 2:  # the picture is mid-grey, or there is no room for more than headers
+            return np.array([min(int(sizes[0]) // max(room, 1) + 1, n)]), np.ones(1)
+        chance, ks = arrivals(n, loss), np.arange(1, n + 1)
         if n > _MOST_LAYERS:
-            tails = np.geomspace(1e-6, 0.9, _MOST_LAYERS)
+            tails = np.geomspace(1e-7, 0.9, _MOST_LAYERS)
             ks = np.unique(np.searchsorted(chance.cumsum(), tails)) + 1
         stops = np.add.reduceat(chance, ks - 1)  # the chance that a layer is the last to arrive
+        ends = np.geomspace(sizes[1], sizes[-1], _SIZES)
+        reached = np.exp(np.interp(np.log(ends), np.log(sizes), np.log(errors + 1e-6)))
+        ends, reached = np.append(0, ends), np.append(self.flat_error + 1, reached)
+        # Search the price of a byte. Scaled to fill the room, the plans on the way are all valid.
+        low, high, plans = -40.0, 20.0, []
+        for _ in range(24):
+            middle = (low + high) / 2
+            steps = np.diff(_cheapest(ks, stops, ends, reached, 2**middle), prepend=0)
+            used = (steps / ks).sum()
+            low, high = (middle, high) if used > room else (low, middle)
+            plans += [steps / ks / used] if used else []
 
-        def cost(parts: Floats) -> float:
-            # The layers' errors lie on a smooth curve through the measured points.
-            roots = np.sqrt(np.cumsum(ks * np.abs(parts)) * room / np.abs(parts).sum())
-            rates, errors = [0, *curve.rates[1:]], [self.flat_error + 1, *curve.errors[1:]]
-            reached = np.exp(np.interp(roots, np.sqrt(rates), np.log(errors)))
-            return float(np.log(stops @ reached + (1 - stops.sum()) * self.flat_error + 1e-9))
+        def expected(parts: Floats) -> float:
+            left = room - _SHARE_COST * (np.count_nonzero(parts) - 1)
+            lengths = np.cumsum(ks * parts * left - _LAYER_COST * (parts > 0))
+            return float(stops @ np.interp(lengths, ends, reached))
 
-        even, whole = np.full(len(ks), 1 / len(ks)), {"type": "eq", "fun": lambda x: x.sum() - 1}
-        found = minimize(cost, even, method="SLSQP", bounds=[(0, 1)] * len(ks), constraints=whole)
-        parts = np.abs(min([found.x, *np.eye(len(ks))], key=cost))
-        kept = (ks * parts * room >= _LEAST_LAYER) | (parts == parts.max())
-        return ks[kept], parts[kept] / parts[kept].sum()
+        parts = min([*plans, *np.eye(len(ks))], key=expected)
+        return ks[parts > 0], parts[parts > 0]
 
-    def _code(self, ks: np.ndarray, ends: Floats) -> list[Layer]:
+    def _code(self, ks: Table, ends: Floats) -> list[Layer]:
         """The codestream, cut after the last code-block of each layer."""
         coded = openjpeg.encode(self.pixels, ends.tolist(), sizes=True)
         layout, count, body = markers.unwrap(coded)
@@ -71,3 +79,24 @@ class UnequalProtection(Peer):
         pieces = [body[cuts[at] : cuts[at + 1]] for at in range(count)]
         pieces[0] = markers.begin(layout, count) + pieces[0]
         return [(int(k), piece) for k, piece in zip(ks, pieces, strict=True) if piece]
+
+
+def _cheapest(ks: Table, stops: Floats, ends: Floats, errors: Floats, price: float) -> Floats:
+    """Where each layer ends, for the least expected error plus ``price`` for each byte of share.
+
+    Dynamic programming over the layers, whose state is the place in ``ends`` reached so far.
+    """
+    places = np.arange(len(ends))
+    costs, origins = np.where(places == 0, 0, np.inf), []
+    for k, stop in zip(ks, stops, strict=True):
+        offers = costs - price * ends / k
+        least = np.minimum.accumulate(offers)
+        grown = least + price * ((ends + _LAYER_COST) / k + _SHARE_COST)
+        origins.append(
+            np.where(grown < costs, np.maximum.accumulate(places * (offers == least)), places)
+        )
+        costs = np.minimum(grown, costs) + stop * errors
+    path = [costs.argmin()]
+    for origin in origins[:0:-1]:
+        path.append(origin[path[-1]])
+    return ends[path[::-1]]
