@@ -8,7 +8,6 @@ The prior is part of the format: descriptions written with one do not decode wit
 import argparse
 import json
 import math
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +20,9 @@ from tqdm import trange
 from mdtorch.bitstream import coefficients
 from mdtorch.bitstream.coefficients import network
 from mdtorch.bitstream.coefficients.contexts import FEATURES
+from mdtorch.codecs.mdroq.bins import DeadZone
+from mdtorch.codecs.mdroq.encoder import Steps, TwoRateEncoder
+from mdtorch.codecs.mdroq.subsets import subsets_for
 from mdtorch.data.folder import ImageFolder
 from mdtorch.nn.color import ColorTransform
 from mdtorch.nn.dct import BlockDCT, zigzag
@@ -30,20 +32,30 @@ CROP = 256
 ROWS_PER_STREAM = 5000
 
 
-def streams(x: Tensor, generator: np.random.Generator) -> Iterator[NDArray[np.int16]]:
-    """The coder's examples for one picture, in the shapes that the schemes give it."""
+def plain_stream(x: Tensor, generator: np.random.Generator) -> NDArray[np.int16]:
+    """The coder's examples for a picture's DCT: all of it, a share of its entries, or a chessboard."""
     blocks = BlockDCT()(ColorTransform()(x))[0][..., zigzag(8)]
-    step = 2 ** generator.uniform(2, 6)
-    indices = round_through(blocks / step, generator.uniform(0, 0.2)).int().numpy()
-    stride = generator.integers(1, 5)
-    shared = indices[..., generator.integers(stride) :: stride]
-    yield coefficients.examples(shared, predict_first=bool(generator.integers(2)))
-    board = np.indices(indices.shape[1:3]).sum(0) % 2
-    kinds = (1 + board if generator.integers(2) else board).astype(np.uint8)
-    coarse = round_through(blocks / step / generator.uniform(1, 4), 0.15).int().numpy()
-    yield coefficients.examples(
-        np.where((kinds == 2)[..., None], coarse, indices), kinds, predict_first=True
+    steps = 2 ** generator.uniform(2, 5.5) * (1 + generator.choice([0, 0.1]) * torch.arange(64))
+    indices = round_through(blocks / steps, generator.uniform(0, 0.2)).int().numpy()
+    stride = generator.choice([1, 1, 2, 2, 3, 4])
+    board = (np.indices(indices.shape[1:3]).sum(0) % 2).astype(np.uint8)
+    return coefficients.examples(
+        indices[..., generator.integers(stride) :: stride],
+        board if generator.random() < 0.2 else None,
+        predict_first=bool(generator.random() < 0.8),
     )
+
+
+@torch.no_grad()
+def two_rate_stream(x: Tensor, generator: np.random.Generator) -> NDArray[np.int16]:
+    """The coder's examples for one MDROQ description."""
+    encoder = TwoRateEncoder(int(generator.choice([2, 2, 2, 3, 4, 4, 8])))
+    subsets = subsets_for(x.shape[2], x.shape[3], encoder.n)
+    fine = torch.tensor(2 ** generator.uniform(2, 6))
+    steps = Steps(fine, fine * 2 ** generator.uniform(0, 2.5), DeadZone(0.2))
+    planes = [encoder.quantize(plane, subsets, 0, steps)[0] for plane in encoder.analyse(x)]
+    indices = torch.cat(planes).unflatten(1, (subsets.rows, -1)).int().numpy()
+    return coefficients.examples(indices, encoder.kinds(subsets, 0), predict_first=True)
 
 
 def gather(folder: Path, generator: np.random.Generator) -> Tensor:
@@ -53,7 +65,8 @@ def gather(folder: Path, generator: np.random.Generator) -> Tensor:
         top, left = (generator.integers(max(size - CROP, 0) + 1) for size in pixels.shape[1:])
         x = pixels[None, :, top : top + CROP, left : left + CROP] / 255
         x = x.mean(1, keepdim=True) if generator.random() < 0.15 else x
-        rows += [generator.permutation(each)[:ROWS_PER_STREAM] for each in streams(x, generator)]
+        for stream in (plain_stream, plain_stream, two_rate_stream, two_rate_stream):
+            rows.append(generator.permutation(stream(x, generator))[:ROWS_PER_STREAM].copy())
     return torch.from_numpy(np.concatenate(rows))
 
 

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mdtorch.bitstream import coefficients
+from mdtorch.bitstream.coefficients.contexts import KINDS
 from mdtorch.nn.checks import check_shape
 from mdtorch.nn.quantizer import straight_through
 from mdtorch.nn.rate import RateEstimate
@@ -42,8 +43,16 @@ def block_likelihoods(
 
 
 def _difference_first(indices: Tensor, kinds: Tensor) -> Tensor:
-    """Entry 0 less that of the block of its kind before: near enough to the coder's prediction."""
-    order = kinds.flatten(1).argsort(dim=1, stable=True)[:, None].expand(-1, indices.shape[1], -1)
-    first = indices[..., 0].flatten(2).gather(2, order)
+    """Entry 0 less that of the block of its kind before, for the kinds that this makes smaller.
+
+    That is near enough to the coder's prediction for a gradient.
+    """
+    plain = indices[..., 0].flatten(2)
+    kinds = kinds.flatten(1).long()[:, None].expand_as(plain)
+    order = kinds.argsort(dim=2, stable=True)
+    first = plain.gather(2, order)
     first = torch.zeros_like(first).scatter(2, order, first.diff(dim=2, prepend=first[..., :1]))
+    saving = plain.new_zeros(*plain.shape[:2], KINDS + 1)
+    saving = saving.scatter_add(2, kinds, (plain.abs() - first.abs()).detach())
+    first = first.where(saving.gather(2, kinds) >= 0, plain)
     return torch.cat([first.reshape(indices[..., :1].shape), indices[..., 1:]], -1)

@@ -12,13 +12,13 @@ from mdtorch.bitstream.jit import bare, inline
 
 KINDS = 4
 MOST_ENTRIES = 64
-FEATURES = 24
+FEATURES = 26
 
 #: The rows of a block's surroundings: the mean magnitudes of nearby blocks of its own kind and of
 #: earlier kinds, its magnitudes in the earlier channels, and its own so far.
 SAME, OTHER, CHANNEL, OWN = range(4)
 #: A row has the magnitudes, a zero that stands for a missing entry, and the sums of the tails.
-_MISSING, _TAILS = MOST_ENTRIES, MOST_ENTRIES + 1
+_MISSING, TAILS = MOST_ENTRIES, MOST_ENTRIES + 1
 ROW = 2 * MOST_ENTRIES + 2
 
 LARGEST = 1023  #: magnitudes are clipped to this in contexts
@@ -87,13 +87,13 @@ def _normalise(row: Ints, end: int, weights: int) -> None:
     for k in range(end - 1, -1, -1):
         row[k] = row[k] * scale >> 16
         tail += row[k]
-        row[_TAILS + k] = tail
+        row[TAILS + k] = tail
 
 
 @bare
 def survey(
     around: Ints,
-    features: NDArray[np.int16],
+    features: Ints,
     values: Ints,
     ends: NDArray[np.uint8],
     kinds: NDArray[np.uint8],
@@ -140,14 +140,14 @@ def survey(
 
 @inline
 def describe(
-    features: NDArray[np.int16],
+    features: Ints,
     around: Ints,
     near: NDArray[np.uint8],
     k: int,
     own: tuple[int, int, int],
     usual: int,
 ) -> None:
-    """Set features 5 and up for entry ``k``.
+    """Set features 5 to 23 for entry ``k``.
 
     ``own`` has the block's sum so far, a fading sum of it, and the zeros since its last other
     value. ``usual`` is this entry's recent mean magnitude.
@@ -159,8 +159,8 @@ def describe(
         features[6 + 4 * source] = log(
             row[near[0]] + row[near[1]] + row[near[2]] + row[near[3]] >> 1
         )
-        features[7 + 4 * source] = log(row[_TAILS + k] >> 1)
-        features[8 + 4 * source] = log(row[_TAILS] - row[_TAILS + k] >> 2)
+        features[7 + 4 * source] = log(row[TAILS + k] >> 1)
+        features[8 + 4 * source] = log(row[TAILS] - row[TAILS + k] >> 2)
     row = around[OWN]
     features[17] = log(row[near[0]] + row[near[1]] >> 1)
     far = row[near[4]] + row[near[5]] + row[near[6]] + row[near[7]] + row[near[8]] + row[near[9]]

@@ -15,14 +15,25 @@ from mdtorch.bitstream.coefficients.contexts import (
     KINDS,
     LARGEST,
     MOST_ENTRIES,
+    OTHER,
     OWN,
     ROW,
+    TAILS,
     Ints,
     describe,
+    log,
     survey,
 )
 from mdtorch.bitstream.coefficients.differences import LIMIT
-from mdtorch.bitstream.coefficients.network import HIDDEN, OUTPUTS, activate, learn, respond, squash
+from mdtorch.bitstream.coefficients.network import (
+    HIDDEN,
+    HIDDEN_BITS,
+    OUTPUTS,
+    activate,
+    learn,
+    respond,
+    squash,
+)
 from mdtorch.bitstream.jit import bare, inline, kernel
 from mdtorch.bitstream.rangecoder import ONE, Buffer, State, code_bit, code_uint, reading
 
@@ -47,7 +58,7 @@ def _bit(coder: Coder, logit: int, bit: int) -> tuple[int, int]:
 
 @inline
 def _decide(coder: Coder, outputs: Ints, entry: Ints, hidden: Ints, unit: int, bit: int) -> int:
-    bit, error = _bit(coder, respond(outputs[unit], hidden) + (entry[unit] >> 10), bit)
+    bit, error = _bit(coder, respond(outputs[unit], hidden) + entry[unit] >> HIDDEN_BITS, bit)
     learn(outputs[unit], hidden, error)
     entry[unit] += error >> 6
     return bit
@@ -98,8 +109,7 @@ def code(
     kinds: NDArray[np.uint8],
     predicted: bool,
     layout: NDArray[np.uint8],
-    weights: NDArray[np.int16],
-    biases: Ints,
+    weights: Ints,
     prior: Ints,
     lengths: NDArray[np.float32],
     trace: NDArray[np.int16],
@@ -115,7 +125,7 @@ def code(
     accord = np.zeros((rows, columns, 2), np.int32)
     scratch = (
         np.zeros((4, ROW), np.int32),
-        np.zeros(FEATURES, np.int16),
+        np.zeros(FEATURES, np.int32),
         np.zeros(HIDDEN, np.int32),
         np.zeros(_CUES, np.int32),
     )
@@ -137,7 +147,7 @@ def code(
             before = visited
             visited = _code_kind(
                 coder, (values, ends, kinds, accord), (channel, kind + 1, mixed),
-                (layout, weights, biases), learnt, scratch, lengths, trace, visited,
+                (layout, weights), learnt, scratch, lengths, trace, visited,
             )  # fmt: skip
             mixed = mixed or visited > before
     return visited
@@ -148,9 +158,9 @@ def _code_kind(
     coder: Coder,
     picture: tuple[Ints, NDArray[np.uint8], NDArray[np.uint8], Ints],
     which: tuple[int, int, bool],
-    fixed: tuple[NDArray[np.uint8], NDArray[np.int16], Ints],
+    fixed: tuple[NDArray[np.uint8], Ints],
     learnt: tuple[Ints, Ints, Ints, Ints],
-    scratch: tuple[Ints, NDArray[np.int16], Ints, Ints],
+    scratch: tuple[Ints, Ints, Ints, Ints],
     lengths: NDArray[np.float32],
     trace: NDArray[np.int16],
     visited: int,
@@ -158,10 +168,12 @@ def _code_kind(
     """Code the blocks of one kind in one channel."""
     values, ends, kinds, accord = picture
     channel, kind, mixed = which
-    layout, weights, biases = fixed
+    layout, weights = fixed
     outputs, by_entry, signs, leanings = learnt
     around, features, hidden, cues = scratch
     entries, seen = values.shape[3], 0
+    # Running means of a block's sum and of its other kinds': they tell the ratio of their steps.
+    usual_own = usual_other = 0
     for at in range(kinds.size):
         row, column = divmod(at, kinds.shape[1])
         if kinds[row, column] != kind:
@@ -178,11 +190,13 @@ def _code_kind(
                 accord[r1, c1, back] if r1 >= 0 else 0
             )
             agreed[back] = agreed[back] // 3 + (agreed[back] < 0)
+        features[24], features[25] = log(usual_own >> 8), log(usual_other >> 8)
         total = recent = zeros = 0
+        pace = min(1 + (seen >> 2), 6)
         for k in range(entries):
             entry = by_entry[k]
             describe(features, around, layout[k], k, (total, recent, zeros), entry[_USUAL] >> 6)
-            activate(hidden, features, weights, biases)
+            activate(hidden, features, weights)
             more = -1 if zeros else _decide(coder, outputs, entry, hidden, 0, int(k < end))
             magnitude, size = abs(block[k]), -1
             if more:
@@ -220,6 +234,8 @@ def _code_kind(
             around[OWN, k] = 16 * min(magnitude, LARGEST)
             total, recent = total + around[OWN, k], (3 * recent >> 2) + around[OWN, k]
             zeros = 0 if size else zeros + 1
-            entry[_USUAL] += (around[OWN, k] << 6) - entry[_USUAL] >> min(1 + (seen >> 2), 6)
+            entry[_USUAL] += (around[OWN, k] << 6) - entry[_USUAL] >> pace
+        usual_own += (total << 6) - usual_own >> pace
+        usual_other += (around[OTHER, TAILS] << 6) - usual_other >> pace
         seen += 1
     return visited

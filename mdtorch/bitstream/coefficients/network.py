@@ -9,13 +9,13 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mdtorch.bitstream.coefficients import lanes
 from mdtorch.bitstream.coefficients.contexts import FEATURES, Ints, octave_steps
 from mdtorch.bitstream.jit import inline
 from mdtorch.bitstream.rangecoder import ONE
 
-HIDDEN = 32
+HIDDEN = lanes.LANES
 #: The output units: "more", and "the magnitude's class exceeds c" for c = 0, 1, ...
 OUTPUTS = 14
 #: Fractional bits of the features and hidden units, of the hidden weights, of the output weights.
@@ -29,12 +29,13 @@ _SQUASH = np.array([ONE - chance for chance in _UPPER[:0:-1]] + _UPPER, np.int32
 
 
 @cache
-def prior() -> tuple[NDArray[np.int16], Ints, Ints]:
-    """Hidden weights and biases, and output weights. The last hidden unit is a constant."""
+def prior() -> tuple[Ints, Ints]:
+    """Hidden weights, with the biases as their last row, and output weights."""
     tables = json.loads(PRIOR.read_text())
-    hidden = np.array(tables["hidden"], np.int32)
+    hidden = np.array(tables["hidden"], np.int32).T.copy()
+    hidden[FEATURES] <<= UNIT_BITS
     outputs = np.array(tables["outputs"], np.int32) << OUTPUT_BITS - HIDDEN_BITS
-    return hidden[:, :FEATURES].astype(np.int16), hidden[:, FEATURES] << UNIT_BITS, outputs
+    return hidden, outputs
 
 
 @inline
@@ -43,28 +44,9 @@ def squash(logit: int) -> int:
     return _SQUASH[np.uint64(min(max(logit, -_REACH), _REACH) + _REACH)]
 
 
-@inline
-def activate(
-    hidden: Ints, features: NDArray[np.int16], weights: NDArray[np.int16], biases: Ints
-) -> None:
-    for unit in range(HIDDEN):
-        total = biases[unit]
-        for at in range(FEATURES):
-            total = np.int32(total + np.int32(weights[unit, at]) * np.int32(features[at]))
-        hidden[unit] = min(max(total >> HIDDEN_BITS, 0), 2047)
-
-
-@inline
-def respond(output: Ints, hidden: Ints) -> int:
-    """The logit of one output unit."""
-    total = np.int32(0)
-    for unit in range(HIDDEN):
-        total = np.int32(total + (output[unit] >> OUTPUT_BITS - HIDDEN_BITS) * hidden[unit])
-    return int(total) >> HIDDEN_BITS
-
-
-@inline
-def learn(output: Ints, hidden: Ints, error: int) -> None:
-    """One step of descent; ``error`` is the bit less its chance, out of ``ONE``."""
-    for unit in range(HIDDEN):
-        output[unit] += np.int32(error * hidden[unit] + (1 << 11)) >> 12
+#: ``activate(hidden, features, weights)`` sets the hidden units.
+activate = lanes.layer(FEATURES, HIDDEN_BITS, 2047)
+#: ``respond(output, hidden)`` is one output unit's logit, with ``HIDDEN_BITS`` more bits.
+respond = lanes.dot(OUTPUT_BITS - HIDDEN_BITS)
+#: ``learn(output, hidden, error)`` is a step of descent; ``error`` is the bit less its chance.
+learn = lanes.add_multiple(12)

@@ -8,6 +8,7 @@ from torch import Tensor
 from mdtorch.nn.quantizer import round_through, straight_through
 
 _UNBOUNDED = 2.0**32
+_NEAR = 1.3  # a peak within half this share of the way to an edge counts as well inside
 
 
 class Bins(NamedTuple):
@@ -20,10 +21,14 @@ class Bins(NamedTuple):
     def where(self, condition: Tensor, other: "Bins") -> "Bins":
         return Bins(*(a.where(condition, b) for a, b in zip(self, other, strict=True)))
 
-    def centroid(self, likeliest: Tensor, pull: Tensor) -> Tensor:
-        """The point nearest ``likeliest`` in the middle share ``pull`` of each interval."""
-        reach = (self.high - self.low) * (pull / 2)
-        middle = (self.high + self.low) / 2
+    def centroid(self, likeliest: Tensor, pull: Tensor, spread: Tensor) -> Tensor:
+        """About the centroid of each interval, for a density with a sharp peak at ``likeliest``.
+
+        The peak draws it from the middle by at most ``pull`` of the way to an edge, unless it is
+        well inside an interval much wider than ``spread``: then the peak itself is the answer.
+        """
+        half, middle = (self.high - self.low) / 2, (self.high + self.low) / 2
+        reach = (half * pull).maximum(half * _NEAR - (likeliest - middle).abs() - spread)
         return likeliest.maximum(middle - reach).minimum(middle + reach)
 
 
@@ -73,9 +78,9 @@ class DeadZone(NamedTuple):
         indices = round_through(x.detach(), self.width)
         return straight_through(indices, x * (indices != 0)) if x.requires_grad else indices
 
-    def bins(self, indices: Tensor, value: Tensor, step: Tensor) -> Bins:
-        """The bins of these indices, whose plain reconstruction is ``value``."""
+    def edges(self, indices: Tensor, centres: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """The bins of these indices, which without a dead zone would have these centres."""
         sign = indices.detach().sign()
-        middle = torch.addcmul(value, sign, step, value=self.width)
+        middle = torch.addcmul(centres, sign, step, value=self.width)
         reach = sign.abs().mul_(-self.width).add_(0.5 + self.width) * step
-        return Bins(value, middle - reach, middle + reach)
+        return middle - reach, middle + reach

@@ -1,25 +1,22 @@
 """MDROQ as a scheme: its settings, its payloads, and the paths through its two modules."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from numbers import Real
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mdtorch.bitstream import coefficients
-from mdtorch.bitstream.fields import Reader
 from mdtorch.bitstream.jit import parallel_map
 from mdtorch.codecs.base import DEFAULT_LOSS, Shape
 from mdtorch.codecs.likelihood import block_likelihoods
 from mdtorch.codecs.mdroq.bins import DeadZone
 from mdtorch.codecs.mdroq.decoder import Arrival, IntersectionDecoder
 from mdtorch.codecs.mdroq.encoder import Steps, TwoRateEncoder
-from mdtorch.codecs.mdroq.prediction import ENTRIES
+from mdtorch.codecs.mdroq.payload import DEAD_ZONE_UNIT, Part, SparsePlane
 from mdtorch.codecs.mdroq.subsets import Subsets, subsets_for
 from mdtorch.codecs.rate import Attempt, Coder, Setting
 from mdtorch.codecs.registry import register
@@ -29,33 +26,6 @@ from mdtorch.nn.quantizer import straight_through
 
 _POWER = 1.5  # the coarse step is the fine one over this power of the protection
 _LEAST_PROTECTION = 1 / 512
-_DEAD_ZONE_UNIT = 1 / 512
-
-
-class Sparse(NamedTuple):
-    """A plane's indices that are not zero: sixteen whole descriptions would not fit in memory."""
-
-    places: NDArray[np.int32]
-    values: NDArray[np.int32]
-    blocks: int
-
-    @classmethod
-    def of(cls, indices: NDArray[np.int32]) -> "Sparse":
-        places = np.flatnonzero(indices != 0)
-        return cls(places.astype(np.int32), indices.ravel()[places], indices.size // ENTRIES)
-
-    def dense(self, dtype: type) -> NDArray[np.generic]:
-        indices: NDArray[np.generic] = np.zeros(self.blocks * ENTRIES, dtype)
-        indices[self.places] = self.values
-        return indices.reshape(1, -1, ENTRIES)
-
-
-class Part(NamedTuple):
-    """A parsed description."""
-
-    setting: Setting
-    dead_zone: float
-    planes: list[Sparse]
 
 
 @register("mdroq")
@@ -84,12 +54,12 @@ class MDROQ(SteppedCodec):
         *,
         step: float = 16.0,
         protection: float = 0.5,
-        dead_zone: float = 0.14,
+        dead_zone: float = 0.2,
     ) -> None:
         super().__init__(n, loss, step=step, protection=protection)
         if not isinstance(dead_zone, Real) or not 0 <= dead_zone < 0.5:
             raise ArgumentError(f"expected dead_zone to be from 0 to below 0.5, got {dead_zone!r}")
-        self.dead_zone = math.floor(dead_zone / _DEAD_ZONE_UNIT) * _DEAD_ZONE_UNIT
+        self.dead_zone = math.floor(dead_zone / DEAD_ZONE_UNIT) * DEAD_ZONE_UNIT
         least = max(self.protection, _LEAST_PROTECTION)
         self.log_protection = nn.Parameter(torch.tensor(math.log(least)))
         self.encoder = self.encoder_type(self.n)
@@ -120,41 +90,49 @@ class MDROQ(SteppedCodec):
 
         def code(setting: Setting) -> Attempt:
             steps = self._steps(setting, self.dead_zone, x)
-            found = [
-                [
-                    Sparse.of(each.int().cpu().numpy())
-                    for each in self.encoder.describe(p, subsets, steps)
-                ]
-                for p in planes
-            ]
-            parts = [Part(setting, self.dead_zone, list(each)) for each in zip(*found, strict=True)]
-            payloads = parallel_map(
-                lambda at: self._pack(parts[at], at, subsets),
-                range(self.n),
-                torch.get_num_threads(),
-            )
+            parts = [Part(setting, self.dead_zone, []) for _ in range(self.n)]
+            for plane in planes:
+                for part, each in zip(
+                    parts, self.encoder.describe(plane, subsets, steps), strict=True
+                ):
+                    part.planes.append(SparsePlane(each.int().cpu().numpy()))
+
+            def pack(at: int) -> bytes:
+                return parts[at].pack(self.encoder.kinds(subsets, at))
+
+            @cache
+            def arrival(at: int, channel: int) -> Arrival:
+                return self._arrival(at, parts[at].planes[channel], subsets, steps)
 
             @cache
             def error(count: int) -> float:
                 # The synthesis functions have unit energy and are nearly orthogonal.
-                estimates = self._estimates(dict(enumerate(parts[:count])), subsets)
-                errors = [(a - b).square_().mean() for a, b in zip(estimates, planes, strict=True)]
-                return torch.stack(errors).mean().item()
+                total = 0.0
+                for channel, plane in enumerate(planes):
+                    arrivals = [arrival(at, channel) for at in range(count)]
+                    estimate = self.decoder.estimate(arrivals, subsets, steps)
+                    total += F.mse_loss(estimate, plane).item()
+                return total / len(planes)
 
-            return Attempt(list(payloads), error)
+            return Attempt(list(parallel_map(pack, range(self.n), torch.get_num_threads())), error)
 
         return code
 
     def parse(self, payload: bytes, index: int, shape: Shape) -> Part:
-        reader, kinds = Reader(payload), self.encoder.kinds(subsets_for(*shape[1:], self.n), index)
-        setting, dead_zone = Setting.read(reader), reader.uint() * _DEAD_ZONE_UNIT
-        layout = (shape[0], *kinds.shape, ENTRIES)
-        indices = coefficients.decode(reader.rest(), layout, kinds, predict_first=True)
-        return Part(setting, dead_zone, [Sparse.of(plane) for plane in indices])
+        subsets = subsets_for(*shape[1:], self.n)
+        return Part.read(payload, shape[0], self.encoder.kinds(subsets, index))
 
     def reconstruct(self, parts: Mapping[int, Part], shape: Shape) -> Tensor:
-        subsets = subsets_for(*shape[1:], self.n)
-        return self.decoder.synthesise(self._estimates(parts, subsets), subsets, shape[1:])
+        subsets, first = subsets_for(*shape[1:], self.n), parts[min(parts)]
+        steps = self._steps(first.setting, first.dead_zone, self.log_step)
+
+        def estimate(channel: int) -> Tensor:
+            arrivals = (
+                self._arrival(at, parts[at].planes[channel], subsets, steps) for at in parts
+            )
+            return self.decoder.estimate(arrivals, subsets, steps)
+
+        return self.decoder.synthesise(map(estimate, range(shape[0])), subsets, shape[1:])
 
     def fit(self, batches: Iterable[Tensor]) -> None:
         """Set the predictors to the Wiener filters of these pictures under the present prefilter."""
@@ -165,26 +143,10 @@ class MDROQ(SteppedCodec):
                 for plane in self.encoder.analyse(x)
             )
 
-    def _pack(self, part: Part, index: int, subsets: Subsets) -> bytes:
-        kinds = self.encoder.kinds(subsets, index)
-        indices = np.zeros((len(part.planes), *kinds.shape, ENTRIES), np.int32)
-        for dense, plane in zip(indices, part.planes, strict=True):
-            dense.ravel()[plane.places] = plane.values
-        head = part.setting.pack() + bytes([round(part.dead_zone / _DEAD_ZONE_UNIT)])
-        return head + coefficients.encode(indices, kinds, predict_first=True)
-
-    def _estimates(self, parts: Mapping[int, Part], subsets: Subsets) -> Iterator[Tensor]:
-        like, first = self.decoder.pull, next(iter(parts.values()))
-        steps = self._steps(first.setting, first.dead_zone, like)
-        arrived = torch.ones(1, 1, 1, dtype=torch.bool, device=like.device)
-        for channel in range(len(first.planes)):
-            arrivals = (
-                Arrival(
-                    at, torch.from_numpy(part.planes[channel].dense(np.float32)).to(like), arrived
-                )
-                for at, part in parts.items()
-            )
-            yield self.decoder.estimate(arrivals, subsets, steps)
+    def _arrival(self, index: int, plane: SparsePlane, subsets: Subsets, steps: Steps) -> Arrival:
+        indices = plane.tensor(steps.fine)
+        bins = self.encoder.dequantize(indices, subsets, index, steps)
+        return Arrival(index, indices, bins, indices.new_ones(1, 1, 1, dtype=torch.bool))
 
     def _steps(self, setting: Setting, dead_zone: float, like: Tensor) -> Steps:
         coarse = setting.step / max(setting.protection, _LEAST_PROTECTION) ** _POWER

@@ -1,7 +1,8 @@
 """From a picture to the indices of each description."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from mdtorch.codecs.mdroq.bins import Bins, DeadZone
 from mdtorch.codecs.mdroq.prediction import ZIGZAG, BlockPredictor
-from mdtorch.codecs.mdroq.subsets import Stage, Subsets, subsets_for
+from mdtorch.codecs.mdroq.subsets import Stage, Subsets, mask, subsets_for
 from mdtorch.nn.color import ColorTransform
 from mdtorch.nn.lapped import LappedTransform
 
@@ -32,6 +33,9 @@ class TwoRateEncoder(nn.Module):
     A *plane* is one channel's coefficients, ``(B, blocks, 64)`` in zigzag order. Planes are coded
     one by one, which keeps the working memory to a third of a colour picture's.
     """
+
+    #: The type of the prediction loop, if not the plane's.
+    loop_type: ClassVar[torch.dtype | None] = None
 
     def __init__(self, n: int) -> None:
         super().__init__()
@@ -54,9 +58,12 @@ class TwoRateEncoder(nn.Module):
         for description in range(self.n):
             yield self.quantize(plane, subsets, description, steps)[0]
 
+    def fine_blocks(self, subsets: Subsets, description: int) -> NDArray[np.bool_]:
+        return subsets.owner == description
+
     def kinds(self, subsets: Subsets, description: int) -> NDArray[np.uint8]:
         """The map of the blocks that :meth:`describe` gives."""
-        kinds = np.where(subsets.owner == description, FINE, COARSE)
+        kinds = np.where(self.fine_blocks(subsets, description), FINE, COARSE)
         return kinds.astype(np.uint8).reshape(subsets.rows, subsets.columns)
 
     def quantize(
@@ -65,26 +72,35 @@ class TwoRateEncoder(nn.Module):
         """One description's indices, and the plane as that description alone gives it."""
         indices = torch.empty_like(plane)
 
-        def code(blocks: Tensor, origin: Tensor | None, step: Tensor) -> Tensor:
-            source = plane.index_select(1, blocks) / step
-            found = steps.quantizer.quantize(source if origin is None else source - origin)
-            indices.index_copy_(1, blocks, found.to(plane.dtype))
+        def code(blocks: Tensor, origin: Tensor | None) -> Tensor:
+            source = plane.index_select(1, blocks)
+            source = source / steps.fine if origin is None else source / steps.coarse - origin
+            found = steps.quantizer.quantize(source).to(plane.dtype)
+            indices.index_copy_(1, blocks, found)
             return found
 
-        return indices, self._in_sequence(plane, subsets, description, steps, code)
+        value = self._in_sequence(plane, subsets, description, steps, code)
+        return indices, value.to(plane.dtype) * steps.coarse
 
     def dequantize(self, indices: Tensor, subsets: Subsets, description: int, steps: Steps) -> Bins:
-        """What one description says about a plane."""
+        """What one description says about a plane; any further layer is left aside."""
         indices = indices[:, : len(subsets.owner)]
         value = self._in_sequence(
-            indices, subsets, description, steps, lambda blocks, *_: indices.index_select(1, blocks)
+            indices, subsets, description, steps, lambda blocks, _: indices.index_select(1, blocks)
         )
-        own = torch.as_tensor(subsets.owner == description, device=value.device)
-        return steps.quantizer.bins(indices, value, steps.fine.where(own, steps.coarse)[:, None])
+        centres = self.centres(value, subsets, description).to(indices.dtype) * steps.coarse
+        step = steps.fine.where(mask(self.fine_blocks(subsets, description), value), steps.coarse)
+        edges = steps.quantizer.edges(indices, centres, step)
+        return Bins(value.to(indices.dtype) * steps.coarse, *edges)
 
-    def origin(self, known: Tensor, stage: Stage) -> Tensor:
-        """Where a stage's coarse quantizers have their zero. Both are in coarse steps."""
-        return self.predictor(known, stage)
+    def code_stage(self, known: Tensor, stage: Stage, code: Callable[[Tensor], Tensor]) -> Tensor:
+        """A stage's values, in coarse steps. ``code`` gives the indices, counted from an origin."""
+        prediction = self.predictor(known, stage)
+        return prediction + code(prediction)
+
+    def centres(self, value: Tensor, subsets: Subsets, description: int) -> Tensor:
+        """The points of the quantizers' grids that these values, in coarse steps, came from."""
+        return value
 
     def _in_sequence(
         self,
@@ -92,20 +108,21 @@ class TwoRateEncoder(nn.Module):
         subsets: Subsets,
         description: int,
         steps: Steps,
-        code: Callable[[Tensor, Tensor | None, Tensor], Tensor],
+        code: Callable[[Tensor, Tensor | None], Tensor],
     ) -> Tensor:
-        """The closed loop of both directions. ``code`` finds, or looks up, some blocks' indices."""
-        known = like.new_zeros(len(like), like.shape[1] + 1, like.shape[2], dtype=steps.fine.dtype)
+        """The closed loop of both directions, which gives the plane in coarse steps.
+
+        ``code`` finds, or looks up, the indices of some blocks: fine ones if it has no origin.
+        """
+        dtype = self.loop_type or like.dtype
+        known = like.new_zeros(len(like), like.shape[1] + 1, like.shape[2], dtype=dtype)
         blocks = torch.as_tensor(subsets.members[description], device=like.device)
-        fine = code(blocks, None, steps.fine).to(known.dtype)
-        known.index_copy_(1, blocks, fine * (steps.fine / steps.coarse))
+        ratio = steps.fine.to(dtype) / steps.coarse.to(dtype)
+        known.index_copy_(1, blocks, code(blocks, None).to(dtype) * ratio)
         for stage in subsets.stages(description):
-            blocks, origin = (
-                torch.as_tensor(stage.blocks, device=like.device),
-                self.origin(known, stage),
-            )
-            known.index_copy_(1, blocks, origin + code(blocks, origin, steps.coarse))
-        return (known[:, :-1] * steps.coarse).to(like.dtype)
+            blocks = torch.as_tensor(stage.blocks, device=like.device)
+            known.index_copy_(1, blocks, self.code_stage(known, stage, partial(code, blocks)))
+        return known[:, :-1]
 
 
 def reorder(plane: Tensor, order: list[int]) -> Tensor:

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 #: The offsets of a block's neighbours: left, right, above, below.
 SIDES = ((0, -1), (0, 1), (-1, 0), (1, 0))
@@ -73,6 +75,11 @@ class Subsets:
 def subsets_for(height: int, width: int, n: int) -> Subsets:
     """The subsets of a picture of this many pixels."""
     return Subsets(-(-height // 8), -(-width // 8), n)
+
+
+def mask(blocks: NDArray[np.bool_], like: Tensor) -> Tensor:
+    """A choice of blocks, as a tensor that broadcasts over a plane."""
+    return torch.as_tensor(blocks[:, None], device=like.device)
 
 
 def _widest_shear(n: int) -> int:
