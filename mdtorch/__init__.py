@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mdtorch.bitstream.container import info
     from mdtorch.codecs.base import Codec
     from mdtorch.codecs.registry import register, schemes
+    from mdtorch.data.folder import ImageFolder
     from mdtorch.evaluation import evaluate
     from mdtorch.training import train
 
@@ -18,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Codec",
     "Error",
+    "ImageFolder",
     "Notice",
     "create",
     "decode",
@@ -34,6 +36,7 @@ __all__ = [
 # Loaded on first use, so that `mdtorch --help` and `mdtorch info` never import torch.
 _HOMES = {
     "Codec": "codecs.base",
+    "ImageFolder": "data.folder",
     "create": "api",
     "decode": "api",
     "encode": "api",

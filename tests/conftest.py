@@ -4,6 +4,10 @@ import pytest
 import torch
 from hypothesis import settings
 
+from mdtorch.codecs import registry
+
+collect_ignore = ["toy.py"]  # importing it registers a scheme
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
 
@@ -15,3 +19,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def toy():
+    """A user's scheme, registered as "toy" for one test."""
+    from toy import Toy
+
+    registry._registered["toy"] = Toy
+    yield Toy
+    del registry._registered["toy"]
