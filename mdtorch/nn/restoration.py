@@ -7,7 +7,9 @@ from torch import Tensor, nn
 from mdtorch.nn.checks import check_shape
 from mdtorch.nn.wavelet import Wavelet, band_shapes
 
-_INPUTS = 25  # per scale: nine detail bands, their nine widths, six slopes of the low band, a scale
+#: At each scale: nine detail bands, six slopes of the low band, the bands' nine widths, the local
+#: width, and the twelve samples that the bands stand for, less their mean.
+_INPUTS = 37
 
 
 class _Residual(nn.Module):
@@ -20,8 +22,8 @@ class _Residual(nn.Module):
         return x + self.second(F.relu(self.first(x), inplace=True))
 
 
-def _pad(x: Tensor, height: int, width: int) -> Tensor:
-    return F.pad(x, (0, width - x.shape[-1], 0, height - x.shape[-2]))
+def _pad(x: Tensor, height: int, width: int, mode: str = "constant") -> Tensor:
+    return F.pad(x, (0, width - x.shape[-1], 0, height - x.shape[-2]), mode)
 
 
 class WaveletRestorer(nn.Module):
@@ -71,9 +73,12 @@ class WaveletRestorer(nn.Module):
         log_scale = inner_widths[:, :1, :rows, :columns]
         fine_log_scale = F.interpolate(log_scale, scale_factor=2.0)
 
-        low = _pad(self.wavelet.inverse(inner), 2 * rows, 2 * columns)
-        fine = self.fine_in(self._inputs(low, pyramid, log_widths, fine_log_scale))
-        coarse = self._inputs(inner[..., :rows, :columns], inner, inner_widths, log_scale)
+        low, outer = self.wavelet.inverse(inner), pyramid.clone()
+        outer[..., :height, :width] = low
+        fine = self.fine_in(
+            self._inputs(outer, self.wavelet.inverse(outer), log_widths, fine_log_scale)
+        )
+        coarse = self._inputs(inner, low, inner_widths, log_scale)
         coarse = self.coarse(self.coarse_in(coarse) + self.down(F.relu(fine)))
         fine = self.fine(fine + self.up(coarse))
 
@@ -84,20 +89,22 @@ class WaveletRestorer(nn.Module):
         return self.wavelet.inverse(pyramid[:, :channels])
 
     def _inputs(
-        self, low: Tensor, pyramid: Tensor, log_widths: Tensor, log_scale: Tensor
+        self, pyramid: Tensor, planes: Tensor, log_widths: Tensor, log_scale: Tensor
     ) -> Tensor:
-        size = low.shape[-2:]
-        height, width = band_shapes(*pyramid.shape[-2:], 1)[1]
-        low = low[..., :height, :width]
+        """What the network sees of one level: as bands, and as the planes that they stand for."""
+        size, unit = log_scale.shape[-2:], torch.exp2(-log_scale)
+        low, *details = self.wavelet.bands(pyramid)
         slopes = [low.diff(dim=-1), low.diff(dim=-2)]
-        bands = [_pad(band, *size) for band in [*self.wavelet.bands(pyramid)[1:], *slopes]]
-        values = torch.cat(bands, 1) * torch.exp2(-log_scale)
+        values = torch.cat([_pad(band, *size) for band in [*details, *slopes]], 1) * unit
+        blocks = F.pixel_unshuffle(_pad(planes, 2 * size[0], 2 * size[1], "replicate"), 2)
+        mean = _pad(low, *size, "replicate").repeat_interleave(4, 1) / 2
+        samples = ((blocks - mean) * unit).clamp(-12, 12)
         widths = [
             _pad(band - log_scale[..., : band.shape[-2], : band.shape[-1]], *size).clamp(-2, 2)
             for band in self.wavelet.bands(log_widths)[1:]
         ]
         squashed = values * (1 + values.abs()).rsqrt()
-        inputs = torch.cat([squashed, *widths, (log_scale.clamp(0, 9) - 4) / 2], 1)
+        inputs = torch.cat([squashed, *widths, (log_scale.clamp(0, 9) - 4) / 2, samples], 1)
         return inputs.contiguous(memory_format=torch.channels_last)
 
     def _corrections(self, output: Tensor, log_scale: Tensor, like: Tensor) -> Tensor:
