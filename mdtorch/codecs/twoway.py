@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import torch
@@ -12,17 +12,25 @@ from mdtorch.bitstream import coefficients
 from mdtorch.bitstream.fields import Reader
 from mdtorch.bitstream.jit import parallel_map
 from mdtorch.codecs.base import Shape
-from mdtorch.codecs.blocks import ENTRIES, SIDE, ZigzagBlocks, grid
+from mdtorch.codecs.blocks import (
+    ENTRIES,
+    SIDE,
+    ZigzagBlocks,
+    encode_first,
+    grid,
+    quantize,
+    single_stream,
+    squared_error,
+)
 from mdtorch.codecs.likelihood import block_likelihoods
 from mdtorch.codecs.rate import Attempt, Coder, Prepare, Setting
 from mdtorch.codecs.stepped import SteppedCodec
 from mdtorch.errors import ArgumentError
 from mdtorch.nn.dct import zigzag
-from mdtorch.nn.quantizer import round_through
 
 #: The step at which the tables below apply as they stand: the paper's QP = 1.
 TABLE_STEP = 64.0
-DEAD_ZONE = 0.12
+DEAD_ZONE = 0.1
 
 # ITU-T T.81, tables K.1 and K.2.
 _LUMINANCE = (
@@ -99,7 +107,9 @@ class TwoWayCodec(SteppedCodec):
     def simulate(self, x: Tensor, received: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         level = Setting.nearest(1, self.protection).level
         steps = self._steps(self.step, x.shape[1])
-        parts = self.encoder(self._quantize(self.blocks(x), steps), steps.detach(), level)
+        parts = self.encoder(
+            quantize(self.blocks(x) / steps, self.dead_zone), steps.detach(), level
+        )
         first, second = received.view(-1, 2, 1, 1, 1, 1).unbind(1)
         alone = [self.decoder({index: part}, level) for index, part in enumerate(parts)]
         both = self.decoder(dict(enumerate(parts)), level)
@@ -116,36 +126,28 @@ class TwoWayCodec(SteppedCodec):
 
         def attempt(setting: Setting) -> Attempt:
             steps = self._steps(setting.step, x.shape[1])
-            parts = self.encoder(self._quantize(blocks, steps), steps, setting.level)
+            parts = self.encoder(quantize(blocks / steps, self.dead_zone), steps, setting.level)
 
             def payload(index: int) -> bytes:
                 part, predict = parts[index], self.predicts_first(index, setting.level)
-                return setting.pack() + self.write_side(part) + _encode(part, predict)
+                stream = encode_first(part.symbols, part.kinds, predict)
+                return setting.pack() + self.write_side(part) + stream
 
             @cache
             def error(count: int) -> float:
                 if count == 2:
-                    return _error(self._quantize(blocks, steps), steps, blocks)
+                    return squared_error(quantize(blocks / steps, self.dead_zone), steps, blocks)
                 sides = (self.decoder({at: parts[at]}, setting.level) for at in range(2))
-                return sum(_error(side, steps, blocks) for side in sides) / 2
+                return sum(squared_error(side, steps, blocks) for side in sides) / 2
 
             return Attempt(list(parallel_map(payload, range(2), torch.get_num_threads())), error)
 
         return attempt
 
     def reference(self) -> Prepare:
-        """All the indices in one stream."""
-
         def prepare(x: Tensor) -> Coder:
-            blocks = self.blocks(x)
-
-            def attempt(setting: Setting) -> Attempt:
-                steps = self._steps(setting.step, x.shape[1])
-                indices = self._quantize(blocks, steps)
-                payload = setting.pack() + _encode(Part(indices), True)
-                return Attempt([payload], lambda _: _error(indices, steps, blocks))
-
-            return attempt
+            steps = partial(self._steps, channels=x.shape[1])
+            return single_stream(self.blocks(x), steps, self.dead_zone)
 
         return prepare
 
@@ -170,20 +172,3 @@ class TwoWayCodec(SteppedCodec):
         """``(C, 1, 1, 64)``. A gain with a mean would only repeat what the step does."""
         gain = self.log_table_gain[:channels] - self.log_table_gain[0].mean()
         return (step * self.table[:channels] * gain.exp())[:, None, None]
-
-    def _quantize(self, blocks: Tensor, steps: Tensor) -> Tensor:
-        # The DC does not cluster at zero, so it has no dead zone.
-        scaled = blocks / steps
-        indices = round_through(scaled, self.dead_zone)
-        indices[..., 0] = round_through(scaled[..., 0])
-        return indices
-
-
-def _encode(part: Part, predict_first: bool) -> bytes:
-    kinds = None if part.kinds is None else part.kinds[0].cpu().numpy()
-    symbols = part.symbols[0].to("cpu", torch.int32, memory_format=torch.contiguous_format)
-    return coefficients.encode(symbols.numpy(), kinds, predict_first=predict_first)
-
-
-def _error(indices: Tensor, steps: Tensor, blocks: Tensor) -> float:
-    return (indices * steps).sub_(blocks).square_().mean().item()

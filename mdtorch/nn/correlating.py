@@ -77,15 +77,15 @@ class CorrelatingTransform(nn.Module):
             raise ArgumentError(f"expected one of bits and noise, got {bits=} and {noise=}")
         covariance = covariance.detach().cpu().double()
 
-        def quantizer(matrix: Tensor) -> Tensor:
+        def quantizer(matrix: Tensor) -> tuple[Tensor, float]:
             if bits is None:
-                return matrix.new_full((self.size,), check_positive("noise", noise))
-            variance = romano.variances(matrix, covariance)
-            return romano.fixed_rate_noise(variance, self.n, check_integer("bits", bits, self.n))
+                return matrix.square().sum(1) * check_positive("noise", noise), 0.0
+            budget = check_integer("bits", bits, self.n)
+            return romano.fixed_rate_noise(matrix, covariance, self.n, budget), 0.0
 
         iterations = check_integer("iterations", iterations, 1)
-        fitted = romano.fit_transform(self.matrix, covariance, self.n, loss, quantizer, iterations)
-        self.weight.detach().copy_(fitted)
+        fitted = romano.descend(self.matrix, covariance, self.n, loss, quantizer, iterations)
+        self.weight.detach().copy_(F.normalize(fitted, dim=1))
 
     def extra_repr(self) -> str:
         return f"size={self.size}, n={self.n}"

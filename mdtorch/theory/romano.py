@@ -11,7 +11,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_MOST_BITS = 16
+__all__ = ["allocate_bits", "erasure_patterns", "expected_error", "gain_gradient", "wiener_filter"]
+
+MOST_BITS = 16
+#: The squared error of rounding with a small dead zone.
+ROUNDING_ERROR = 0.1
 
 
 def variances(matrix: Tensor, covariance: Tensor) -> Tensor:
@@ -86,35 +90,61 @@ def allocate_bits(variance: Tensor, bits: int) -> Tensor:
     >>> allocate_bits(torch.tensor([64.0, 4.0, 0.1]), 4).tolist()
     [3, 1, 0]
     """
-    gains = variance[..., None] * 0.25 ** torch.arange(_MOST_BITS, device=variance.device)
-    best = gains.flatten(-2).argsort(dim=-1, descending=True, stable=True)[..., :bits] // _MOST_BITS
+    gains = variance[..., None] * 0.25 ** torch.arange(MOST_BITS, device=variance.device)
+    best = gains.flatten(-2).argsort(dim=-1, descending=True, stable=True)[..., :bits] // MOST_BITS
     counts = torch.zeros_like(variance, dtype=torch.long)
     return counts.scatter_add(-1, best, torch.ones_like(best))
 
 
-def fixed_rate_noise(variance: Tensor, n: int, bits: int) -> Tensor:
+def fixed_rate_noise(matrix: Tensor, covariance: Tensor, n: int, bits: int) -> Tensor:
     """The noise (2), with ``β = 4^-bits``, when each description allocates ``bits // n`` bits."""
+    variance = variances(matrix, covariance)
+    importance = variance.detach() / matrix.detach().square().sum(1)  # of rows of unit length
     given = torch.zeros_like(variance)
     for index in range(n):
-        given[index::n] = allocate_bits(variance[index::n].detach(), bits // n)
+        given[index::n] = allocate_bits(importance[index::n], bits // n)
     return torch.where(given > 0, variance * 0.25**given, math.inf)
 
 
-def fit_transform(
+def entropy_coded(variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared error and the bits of a Gaussian, rounded with a dead zone and entropy-coded.
+
+    A smooth approximation: a small variance is all error and costs nothing, and a large one costs
+    a quarter of a bit more than its rate-distortion bound.
+    """
+    kept = (1 + (variance / ROUNDING_ERROR) ** 2).rsqrt()
+    return variance * kept, (1 - kept) / 4 - kept.log2() / 2
+
+
+def _error_of_held_filters(
+    matrix: Tensor, covariance: Tensor, noise: Tensor, received: Tensor, weights: Tensor
+) -> Tensor:
+    """:func:`expected_error` with its gradient, but not through the solves.
+
+    The filters are optimal, so their own change has no effect of first order.
+    """
+    filters = wiener_filter(matrix.detach(), covariance, noise.detach(), received)
+    weighted = filters * weights[:, None, None]
+    gram, cross = weighted.flatten(0, 1).T @ filters.flatten(0, 1), matrix @ covariance
+    power = cross @ matrix.T + noise.nan_to_num(posinf=0).diag()
+    return covariance.trace() - 2 * (weighted.sum(0).T * cross).sum() + (gram * power).sum()
+
+
+def descend(
     start: Tensor,
     covariance: Tensor,
     n: int,
     loss: float,
-    quantizer: Callable[[Tensor], Tensor],
+    quantizer: Callable[[Tensor], tuple[Tensor, Tensor | float]],
     iterations: int = 500,
     pace: float = 0.1,
 ) -> Tensor:
-    """A matrix with unit rows that lowers :func:`expected_error`, by descent from ``start``.
+    """A matrix that lowers :func:`expected_error` plus the price of its rate, from ``start``.
 
-    ``quantizer`` maps a matrix to its noise variances, and is asked again at every step, so bit
-    allocation follows the transform. The paper's fixed-step ascent (3) is slow because variances
-    span four decades; here Adam's steps, ``pace`` at first, are scaled so that no input swamps a
-    row of small variance.
+    ``quantizer`` maps a matrix to its noise variances and that price. It is asked again at every
+    step, so bit allocation follows the transform. The paper's fixed-step ascent (3) is slow because
+    variances span four decades; here Adam's steps, ``pace`` at first, are scaled so that no input
+    swamps a row of small variance.
     """
     generator = torch.Generator().manual_seed(0)
     covariance, matrix = covariance.detach().cpu().double(), start.detach().cpu().double()
@@ -124,16 +154,18 @@ def fit_transform(
     optimizer = torch.optim.Adam([move], betas=(0.9, 0.98))
     with torch.enable_grad():
         for iteration in range(iterations):
-            reach = (variances(matrix, covariance)[:, None] / covariance.diag()).sqrt().clamp(max=1)
+            reach = (variances(matrix, covariance)[:, None] / covariance.diag()).sqrt()
+            reach = reach.minimum(matrix.norm(dim=1, keepdim=True))
             if iteration == 0:  # the identity is a stationary point
                 shake = torch.randn(matrix.shape, generator=generator, dtype=torch.float64)
                 matrix = matrix + 0.1 * pace * reach * shake
-            moved = torch.nn.functional.normalize(matrix + move, dim=1)
+            moved = matrix + move
+            noise, price = quantizer(moved)
             patterns = erasure_patterns(n, loss, 15, generator)
             optimizer.zero_grad()
-            expected_error(moved, covariance, quantizer(moved), *patterns).log().backward()
+            (_error_of_held_filters(moved, covariance, noise, *patterns) + price).log().backward()
             optimizer.param_groups[0]["lr"] = pace * (1 - iteration / iterations) ** 2
             optimizer.step()
-            matrix = torch.nn.functional.normalize(matrix + reach * move.detach(), dim=1)
+            matrix = matrix + reach * move.detach()
             move.detach().zero_()
     return matrix.to(start)

@@ -11,6 +11,20 @@ import math
 import torch
 from torch import Tensor
 
+__all__ = [
+    "allocate_redundancy",
+    "general_transform",
+    "optimal_angle",
+    "optimal_distortion",
+    "optimal_transform",
+    "orthogonal_distortion",
+    "orthogonal_transform",
+    "pair",
+    "pairing_threshold",
+    "redundancy",
+    "side_distortion",
+]
+
 
 def _matrix(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(a, b, c, d), -1).unflatten(-1, (2, 2))
@@ -81,7 +95,9 @@ def side_distortion(matrix: Tensor, variances: Tensor, step: float = 0.0) -> Ten
     return (2 * (a + b) - explained + (gains**2 * power[..., None, :]).sum((-2, -1))) / 4
 
 
-def optimal_distortion(variances: Tensor, redundancy: Tensor, noise: float = 0.0) -> Tensor:
+def optimal_distortion(
+    variances: Tensor, redundancy: Tensor, noise: Tensor | float = 0.0
+) -> Tensor:
     """(28), or (32) with the ``noise`` variance in ``C`` and ``D``: the optimal family's curve."""
     a, b = variances.unbind(-1)
     excess = noise / (a * b).sqrt() * (2 ** (1 + 2 * redundancy) - 2 ** (-2 * redundancy))

@@ -11,8 +11,9 @@ from mdtorch.nn.dct import zigzag
 from mdtorch.theory import wang
 
 _ROUNDING = 1 / 12
+_COARSE_BITS = 0.35  # what pairing costs a variable beyond (11), as measured on photographs
 # From the least protection to the most: the slope λ in squared DC steps, and the threshold α.
-_SLOPES = (400.0, 0.05)
+_SLOPES = (40.0, 0.03)
 _ALPHAS = (24.0, 1.0)
 
 
@@ -58,7 +59,6 @@ def choose_pairs(
 
     # A pair has to pay, at the same slope, for its redundancy and for its entry in both plans.
     saved = energy.sum(-1) / 4 - wang.optimal_distortion(energy.clamp(min=1e-6), redundancy)
-    bits = redundancy + _EXTRA + PAIR_BITS / counts
+    bits = redundancy + _COARSE_BITS + PAIR_BITS / counts
     worthwhile = used & (saved > 2 * math.log(2) * slope * bits) & (protection > 0)
     return places, angles * worthwhile.cumprod(2)
-_EXTRA = 0.0

@@ -55,12 +55,13 @@ class Pairer(nn.Module):
         self.concentration = concentration
 
     def forward(self, indices: Tensor, steps: Tensor, level: int) -> list[Part]:
-        # With nothing paired, classes would be of no use.
-        classes = classify(indices.detach(), steps, self.concentration if level else 0.0)
+        protection = level / 255
+        # With few pairs the class map costs more than it gains, so the classes merge into one.
+        classes = classify(indices.detach(), steps, self.concentration * min(2 * protection, 1))
         symbols = indices.new_empty(2, *indices.shape[:4], SLOTS)
         plans = []
         for channel, plane in enumerate(indices.unbind(1)):
-            symbols[:, :, channel], both = _split(plane, classes, steps[channel, 0, 0], level / 255)
+            symbols[:, :, channel], both = _split(plane, classes, steps[channel, 0, 0], protection)
             plans.append(both)
         kinds = (classes + 1).to(torch.uint8)
         return [Part(symbols[at], kinds, [both[at] for both in plans]) for at in range(2)]
@@ -122,6 +123,8 @@ def _merge(halves: Mapping[int, Tensor], plan: Plan, classes: Tensor) -> Tensor:
         shares = (plan.shares[..., :paired, :] - SHARE_ZERO).to(slots.dtype) / SHARE_UNIT
         gains = torch.where(angles[..., None] > 0, shares / row, row)
         slots[..., :paired, :] = _by_block(gains, classes) * halves[index][..., :paired, None]
-    plane = slots.flatten(3).gather(3, _by_block(order(plan.places, plan.angles).argsort(2), classes))
+    plane = slots.flatten(3).gather(
+        3, _by_block(order(plan.places, plan.angles).argsort(2), classes)
+    )
     plane[..., 0] += plan.mean.view(-1, 1, 1)
     return plane

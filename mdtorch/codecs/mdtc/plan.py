@@ -1,12 +1,12 @@
 """Which coefficients of a plane are paired, and how: all that a decoder is told, as integers."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mdtorch.bitstream import records
 from mdtorch.bitstream.fields import Reader, varint
 from mdtorch.codecs.blocks import ENTRIES
 from mdtorch.errors import DescriptionError
@@ -33,8 +33,6 @@ MULTIPLIERS = tuple(
 SHARE_ZERO, SHARE_UNIT, SHARE_MOST = 3, 24, 31
 
 _WIDTHS = (6, 6, 4, 5, 5)
-_FIELD = np.repeat(np.arange(len(_WIDTHS)), _WIDTHS)
-_SHIFT = np.concatenate([np.arange(width)[::-1] for width in _WIDTHS])
 PAIR_BITS = sum(_WIDTHS)
 
 
@@ -54,20 +52,18 @@ class Plan:
         """The first picture's plan."""
         mean, used = int(self.mean[0]), self.angles[0] > 0
         fields = torch.cat([self.places[0], self.angles[0, ..., None], self.shares[0]], -1)[used]
-        bits = fields.cpu().numpy()[:, _FIELD] >> _SHIFT & 1
-        counts = bytes(used.sum(1).tolist())
-        return varint(2 * abs(mean) - (mean < 0)) + counts + np.packbits(bits).tobytes()
+        head = varint(2 * abs(mean) - (mean < 0)) + bytes(used.sum(1).tolist())
+        return head + records.pack(fields.cpu().numpy(), _WIDTHS)
 
     @classmethod
     def read(cls, reader: Reader) -> "Plan":
         folded, counts = reader.varint(), np.frombuffer(reader.take(CLASSES), np.uint8)
         if counts.max() > SLOTS:
             raise DescriptionError(f"it claims {counts.max()} pairs; a block has {SLOTS}")
-        size = int(counts.sum()) * PAIR_BITS
-        bits = np.unpackbits(np.frombuffer(reader.take(math.ceil(size / 8)), np.uint8), count=size)
         fields = np.zeros((CLASSES, SLOTS, len(_WIDTHS)), np.int64)
-        weights = (_FIELD[:, None] == np.arange(len(_WIDTHS))) << _SHIFT[:, None]
-        fields[np.arange(SLOTS) < counts[:, None]] = bits.reshape(-1, PAIR_BITS) @ weights
+        fields[np.arange(SLOTS) < counts[:, None]] = records.read(
+            reader, int(counts.sum()), _WIDTHS
+        )
         for pairs, count in zip(fields, counts.tolist(), strict=True):
             if len(np.unique(pairs[:count, :2])) < 2 * count or not pairs[:count, 2].all():
                 raise DescriptionError("its pairs of coefficients are not valid")
