@@ -1,6 +1,7 @@
 """``mdtorch demo``."""
 
 import random
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -61,7 +62,9 @@ def demo(
     panels = {"original": thumbnail(pixels)}
     for count in np.linspace(1, total, min(total, _MOST_SHOWN)).round().astype(int):
         arrived = folders.load_all(paths[:count])
-        decoded = mdtorch.decode(arrived, checkpoint=checkpoint)
+        # Notices of how many more are needed would only break up the table.
+        with warnings.catch_warnings(action="ignore", category=mdtorch.Notice):
+            decoded = mdtorch.decode(arrived, checkpoint=checkpoint)
         size = sum(map(len, arrived.values()))
         quality = 10 * (255**2 / (decoded.float() - pixels).square_().mean()).log10().item()
         share, rate = f"{count} of {total}", 8 * size / pixels[0].numel()

@@ -37,25 +37,25 @@ def encode(
     One image gives FOLDER/NAME-0.mdt and so on. Several, or a folder, give FOLDER/NAME/ for each.
     An image's earlier descriptions are replaced.
     """
-    settings = {"scheme": scheme, "n": options.count(n), "bpp": bpp, "loss": loss}
-    settings |= {"redundancy": redundancy, "packet_size": packet_size, "checkpoint": checkpoint}
-    settings |= options.scheme_options(option, mdtorch.encode)
+    count = options.count(n)
+    module: dict[str, Any] = {"scheme": scheme, "loss": loss, "checkpoint": checkpoint}
+    own = options.scheme_options(option, mdtorch.encode)
+    rate = {"n": count, "bpp": bpp, "redundancy": redundancy, "packet_size": packet_size}
+    settings = module | own | rate
     if len(images) == 1 and not os.path.isdir(images[0]):
         say(_encode(images[0], output, settings, overwrite))
         return
+    # A wrong setting should fail once, and not for every image.
+    mdtorch.create(n=None if count == "auto" else count, **module, **own)
     names = _names(images)
     jobs = list(zip(names, folders.distinct(list(names.values())), strict=True))
     failed = 0
-    told: set[str] = set()
     for image, place in tqdm(jobs, unit="image", leave=False, disable=None):
         try:
             say(_encode(image, output / place, settings, overwrite))
         except Error as error:
             failed += 1
-            # A wrong setting fails every image in the same words.
-            if str(error) not in told:
-                told.add(str(error))
-                complain("error", error if str(image) in str(error) else f"{image}: {error}")
+            complain("error", error if str(image) in str(error) else f"{image}: {error}")
     if failed:
         raise Error(f"{failed} of {len(jobs)} images were not encoded")
 
@@ -64,7 +64,7 @@ def _names(given: list[Path]) -> dict[Path, Path]:
     """Each image, and its name below the folder that it was found in."""
     from mdtorch.data.folder import list_images
 
-    names = {}
+    names: dict[Path, Path] = {}
     for path in given:
         if os.path.isdir(path):
             found = list_images(path, ignore=folders.is_description)

@@ -107,7 +107,8 @@ def _eight_bits(image: Image.Image, layout: str | None) -> tuple[Samples, Sample
         return colour, _keyed(colour, np.array(key) >> 8)
     mode = "L" if image.mode in ("1", "L", "LA", "La") or layout == "LA;16B" else "RGB"
     mode += "A" if image.has_transparency_data else ""
-    return split_alpha(np.atleast_3d(image if image.mode == mode else image.convert(mode)))
+    samples = np.asarray(image if image.mode == mode else image.convert(mode))
+    return split_alpha(np.atleast_3d(samples))
 
 
 def _deep_grey(image: Image.Image, notes: list[str]) -> tuple[Samples, Samples | None]:
@@ -146,7 +147,7 @@ def _png_layout(image: Image.Image) -> str | None:
     if not tiles:
         with suppress(OSError), Image.open(getattr(image, "filename", "")) as again:
             tiles = again.tile
-    return tiles[0].args if tiles else None
+    return str(tiles[0].args) if tiles else None
 
 
 def _has_frames(image: Image.Image) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from mdtorch.codecs.base import Codec
 from mdtorch.training.crops import Groups
@@ -57,9 +58,10 @@ class Validation:
     """The same crops under the same losses every time, in eval mode, so that scores compare."""
 
     def __init__(
-        self, codec: Codec, batches: list[Tensor], processes: Processes, seed: int
+        self, codec: Codec, batches: list[Tensor], processes: Processes, seed: int, show: bool
     ) -> None:
         self.processes, self.seed = processes, seed
+        self.hidden = None if show and processes.rank == 0 else True  # None: unless in a terminal
         sizes = [len(batch) for batch in batches]
         torch.manual_seed(seed)
         # Of many masks sorted by how many arrive, evenly spaced ones give each count its share.
@@ -74,7 +76,8 @@ class Validation:
         torch.manual_seed(self.seed)
         codec.eval()
         sums = torch.zeros(3, dtype=torch.float64)
-        for batch, received in self.share:
+        bar = tqdm(self.share, "validating", leave=False, delay=1, disable=self.hidden)
+        for batch, received in bar:
             sums += totals(codec, batch.to(self.processes.device), received).cpu()
         pixels, bits, error = self.processes.add_up(sums.tolist())
         return Score(bits / pixels, error / pixels)

@@ -61,7 +61,7 @@ def _choose(name: str) -> torch.device:
         raise ArgumentError(f"expected the device to be cpu, cuda, cuda:N or auto, got {name!r}")
     if not torch.cuda.is_available():
         raise ArgumentError("CUDA was asked for, but PyTorch finds none here: use the device cpu")
-    index = int(number or os.environ.get("LOCAL_RANK", 0))
+    index = int(number or os.environ.get("LOCAL_RANK", "0"))
     if index >= torch.cuda.device_count():
         raise ArgumentError(f"there is no cuda:{index} among {torch.cuda.device_count()} devices")
     return torch.device("cuda", index)

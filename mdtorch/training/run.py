@@ -96,7 +96,8 @@ def train(
         record = Record(output, settings)
         earlier = None if overwrite else record.earlier()
         processes.add_up([0])  # nothing is written until all have looked
-        scores = Validation(codec, crops.for_validation(), processes, recipe.seed_for("masks"))
+        held_out = crops.for_validation()
+        scores = Validation(codec, held_out, processes, recipe.seed_for("masks"), progress)
         codec.to(processes.device)
         if earlier is None:
             state = start.begin(codec, recipe, scores, crops.for_fitting())
@@ -107,7 +108,7 @@ def train(
         run = _Run(descent, scores, crops, record, began)
         if earlier is not None and run.leads:
             notify(f"resuming from step {descent.progress.step} of {record.state}")
-        return run.finish(steps, seconds, workers, progress)
+        return run.finish(steps, seconds, workers)
 
 
 class _Run:
@@ -121,13 +122,12 @@ class _Run:
         self.leads = self.processes.rank == 0
         self.origin = began - self.state.seconds
 
-    def finish(self, steps: int | None, seconds: float, workers: int, show: bool) -> Checkpoint:
+    def finish(self, steps: int | None, seconds: float, workers: int) -> Checkpoint:
         state, recipe = self.state, self.crops.recipe
         self._tick()
         if not state.step:
             self._save()
-        hidden = None if show and self.leads else True
-        with tqdm(total=steps, initial=state.step, unit="step", disable=hidden) as bar:
+        with tqdm(total=steps, initial=state.step, unit="step", disable=self.scores.hidden) as bar:
             batches = self._batches(steps, workers)
             while (
                 self.descent.learned and state.seconds < seconds and (groups := next(batches, []))

@@ -10,6 +10,7 @@ from typing import Any
 import safetensors.torch
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from mdtorch.api import create
 from mdtorch.codecs import factory
@@ -80,7 +81,8 @@ def begin(
 
     before, unfitted = copy.deepcopy(codec.state_dict()), weights_digest(codec)
     torch.manual_seed(recipe.seed_for("fitting"))
-    codec.fit(batch.to(validation.processes.device).float() / 255 for batch in batches)
+    with tqdm(batches, "fitting", leave=False, delay=1, disable=validation.hidden) as bar:
+        codec.fit(batch.to(validation.processes.device).float() / 255 for batch in bar)
     held = {name: before[name] for each in recipe.freeze for name in _matching(before, each)}
     codec.load_state_dict(codec.state_dict() | held)
     if weights_digest(codec) != unfitted:

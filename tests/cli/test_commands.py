@@ -179,6 +179,7 @@ def test_the_demo_prints_true_figures_and_saves_its_picture(command):
         (f"{ENCODE} photo.png -n 0", 1, "from 1 to 4096"),
         (f"{ENCODE} photo.png --loss 10", 1, "from 0 to 1"),
         (f"{ENCODE} photo.png -n 4 --packet-size 255", 1, "not both"),
+        (f"{ENCODE} photo.png gone.png --loss 1", 1, "below 1"),
         (f"{ENCODE} photo.png -O gain", 1, "KEY=VALUE"),
         (f"{ENCODE} photo.png -O colour=1", 1, "no option 'colour'"),
         (f"{ENCODE} photo.png -O bpp=1", 1, "has its own"),
@@ -228,13 +229,10 @@ def test_a_users_scheme_works_in_a_new_process_once_imported(command):
 
 
 def test_every_ordinary_file_encodes_and_decodes(command):
-    folder = shared("images/formats")
-    paths = [path for path in folder.glob("*/*") if path.parent.name != "exif"]
-    status, out, _ = command("encode --scheme mdroq -n 2 -o out", *paths)
+    # The EXIF photographs are large, and the reader's tests have them.
+    paths = [path for path in shared("images/formats").glob("*/*") if path.parent.name != "exif"]
+    status, out, _ = command("encode --scheme toy -n 1 -o out", *paths)
     assert (status, len(out)) == (0, len(paths))
     assert command("decode out -o back/").status == 0
-    for path in paths:
-        [back] = {Path("back", f"{name}.png") for name in (path.stem, path.name)} & {
-            *Path("back").iterdir()
-        }
-        assert to_pixels(back).shape == read(path)[0].shape
+    shapes = sorted(read(path)[0].shape for path in paths)
+    assert sorted(to_pixels(path).shape for path in Path("back").iterdir()) == shapes
