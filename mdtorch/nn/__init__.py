@@ -1,13 +1,43 @@
-"""Layers for multiple-description coding, each usable alone."""
+"""Layers for multiple-description coding, each usable alone.
 
-import pkgutil
-from importlib import import_module
-from typing import Any
+Descriptions lie on dimension 1, ``(B, n, ...)``, and loss is a ``(B, n)`` bool mask.
+"""
 
+from mdtorch.nn.assignment import IndexAssignmentQuantizer
+from mdtorch.nn.balanced import BalancedQuantizer
+from mdtorch.nn.bottleneck import Bottleneck
+from mdtorch.nn.channels import Erasure, GilbertElliott
+from mdtorch.nn.color import ColorTransform
+from mdtorch.nn.context import ContextNetwork
+from mdtorch.nn.correlating import CorrelatingTransform
+from mdtorch.nn.dct import BlockDCT
+from mdtorch.nn.lapped import LappedTransform
+from mdtorch.nn.losses import ExpectedRateDistortion
+from mdtorch.nn.model import MultiDescriptionModel
+from mdtorch.nn.pairwise import PairwiseCorrelatingTransform
+from mdtorch.nn.quantizer import UniformQuantizer
+from mdtorch.nn.rate import RateEstimate
+from mdtorch.nn.restoration import WaveletRestorer
+from mdtorch.nn.wavelet import Wavelet
+from mdtorch.nn.wiener import WienerDecoder
 
-def __getattr__(name: str) -> Any:
-    if name[0].isupper():
-        for found in pkgutil.iter_modules(__path__):
-            if f"class {name}(" in open(f"{__path__[0]}/{found.name}.py").read():  # noqa: SIM115
-                return getattr(import_module(f"{__name__}.{found.name}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "BalancedQuantizer",
+    "BlockDCT",
+    "Bottleneck",
+    "ColorTransform",
+    "ContextNetwork",
+    "CorrelatingTransform",
+    "Erasure",
+    "ExpectedRateDistortion",
+    "GilbertElliott",
+    "IndexAssignmentQuantizer",
+    "LappedTransform",
+    "MultiDescriptionModel",
+    "PairwiseCorrelatingTransform",
+    "RateEstimate",
+    "UniformQuantizer",
+    "Wavelet",
+    "WaveletRestorer",
+    "WienerDecoder",
+]
