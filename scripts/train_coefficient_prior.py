@@ -33,7 +33,7 @@ ROWS_PER_STREAM = 5000
 
 
 def plain_stream(x: Tensor, generator: np.random.Generator) -> NDArray[np.int16]:
-    """The coder's examples for a picture's DCT: all of it, a share of its entries, or a chessboard."""
+    """The coder's examples for a picture's DCT: all of it, some entries, or a chessboard."""
     blocks = BlockDCT()(ColorTransform()(x))[0][..., zigzag(8)]
     steps = 2 ** generator.uniform(2, 5.5) * (1 + generator.choice([0, 0.1]) * torch.arange(64))
     indices = round_through(blocks / steps, generator.uniform(0, 0.2)).int().numpy()

@@ -37,7 +37,8 @@ def block_likelihoods(
     bits = torch.from_numpy(np.stack(lengths)).to(indices).clamp_(max=_MOST_BITS)
     if indices.requires_grad:
         present = (kinds > 0).to(indices)[:, None, :, :, None]
-        coded = _difference_first(indices, kinds.to(indices.device)) if predict_first else indices
+        coded = indices * present
+        coded = _difference_first(coded, kinds.to(coded.device)) if predict_first else coded
         bits = straight_through(bits, RateEstimate()(coded * present) * present)
     return torch.exp2(-bits)
 

@@ -49,7 +49,7 @@ class TwoStageDecoder(ExtraLayerDecoder):
 
 @register("mmdsq")
 class MMDSQ(MDROQ):
-    """Two staggered quantizers and a second stage, on :class:`MDROQ`'s transform, with no prediction.
+    """Two staggered quantizers and a second stage, on :class:`MDROQ`'s transform, unpredicted.
 
     One description alone has only its first stage, so at the least redundancy it shows nothing.
     """

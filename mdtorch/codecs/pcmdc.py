@@ -9,7 +9,7 @@ from mdtorch.codecs.registry import register
 class PCMDC(MDROQ):
     """Two descriptions by prediction compensation, also called MDLTPC.
 
-    It is :class:`MDROQ` without the refinement: with both descriptions, the coarse halves go unused.
+    It is :class:`MDROQ` without the refinement: when both arrive, the coarse halves go unused.
     """
 
     n_range = (2, 2)

@@ -12,6 +12,8 @@ import scipy
 import torch
 from torch import Tensor
 
+__all__ = ["Model", "coarse_factor", "fine_factor", "markov_model", "optimal_prefilter"]
+
 _GAUSSIAN = 2 * math.pi * math.e / 12
 _BLOCK = 8
 

@@ -135,7 +135,7 @@ class MDROQ(SteppedCodec):
         return self.decoder.synthesise(map(estimate, range(shape[0])), subsets, shape[1:])
 
     def fit(self, batches: Iterable[Tensor]) -> None:
-        """Set the predictors to the Wiener filters of these pictures under the present prefilter."""
+        """Set the predictors to the Wiener filters of these pictures under this prefilter."""
         with torch.no_grad():
             self.encoder.predictor.fit(
                 plane.unflatten(1, (-(-x.shape[2] // 8), -1))

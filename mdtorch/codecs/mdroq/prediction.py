@@ -19,7 +19,7 @@ RASTER = sorted(range(ENTRIES), key=ZIGZAG.__getitem__)
 #: Every choice of known sides.
 PATTERNS = [tuple(s for s in range(4) if bits >> s & 1) for bits in range(1, 16)]
 _FIRST_FILTER = {sides: sum(map(len, PATTERNS[:at])) for at, sides in enumerate(PATTERNS)}
-#: ``(side, entry, 8)``: the entries of a neighbour that share an entry's frequency along their edge.
+#: ``(side, entry, 8)``: a neighbour's entries that share an entry's frequency along their edge.
 _TAPS = [
     [
         [RASTER[u * SIZE + i if right else i * SIZE + v] for i in range(SIZE)]
