@@ -51,7 +51,7 @@ def transform_figure(codec: LCT, scores: dict[str, list[float]]) -> Figure:
     left, right = sheet.subplots(1, 2, width_ratios=(2, 3))
     with torch.no_grad():
         matrix = codec.encoder(codec.setting.level, 30, codec.decoder.covariance)[:30, :30]
-    sheet.colorbar(left.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1))
+    sheet.colorbar(left.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1, aspect="auto"))
     left.set(title=FITTED, xlabel="DCT coefficient, zigzag", ylabel="coefficient sent")
     for at, (name, values) in enumerate(scores.items()):
         right.bar(np.arange(len(CASES)) + 0.2 * at - 0.3, values, 0.2, label=name)

@@ -79,7 +79,7 @@ class PairwiseCorrelatingTransform(nn.Module):
             raise ArgumentError(f"expected 1 or {pairs} angles between 0 and pi/2, got {angle}")
         self.family, self.integer = family, integer
         # Angles are learnt as log tan θ, so that no step of descent makes T singular.
-        self.log_tangent = nn.Parameter(angles.tan().log().expand(pairs).clone())
+        self.log_tangent = nn.Parameter(angles.tan().log() + angles.new_zeros(pairs))
         if family == "general":
             self.log_half_spread = nn.Parameter(self.log_tangent.detach().clone())
             self.log_balance = nn.Parameter(torch.zeros(pairs))

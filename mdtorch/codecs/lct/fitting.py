@@ -37,7 +37,8 @@ class Statistics:
         for batch in batches:
             blocks = batch.detach().to("cpu", torch.float32, copy=True)
             blocks[..., 0] -= blocks[..., 0].mean((2, 3), keepdim=True)
-            changes = sum(blocks.diff(dim=d, prepend=blocks.narrow(d, 0, 1)) for d in (2, 3)) / 2
+            down, across = (blocks.diff(dim=d, prepend=blocks.narrow(d, 0, 1)) for d in (2, 3))
+            changes = (down + across) / 2
             activity = blocks[..., 1:].square().mean(-1)
             classes = torch.bucketize(activity, activity.new_tensor(_ACTIVITIES))
             for kind in range(len(counts)):

@@ -3,7 +3,7 @@
 A description's values are ``(B, C, rows, columns, K)``.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -138,10 +138,11 @@ Description = EntropyCoded | FixedRate
 
 def moved(description: Description, like: Tensor) -> Description:
     """On the device of ``like``, and with its type for floats."""
-    tensors = {name: t for name, t in vars(description).items() if isinstance(t, Tensor)}
-    for name, tensor in tensors.items():
-        tensors[name] = tensor.to(like if tensor.is_floating_point() else like.device)
-    return replace(description, **tensors)
+    fields = dict(vars(description))
+    for name, value in fields.items():
+        if isinstance(value, Tensor):
+            fields[name] = value.to(like if value.is_floating_point() else like.device)
+    return type(description)(**fields)
 
 
 def _code(value: Tensor, scale: tuple[int, int, int] = _SPACING) -> Tensor:

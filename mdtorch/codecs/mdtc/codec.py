@@ -64,7 +64,7 @@ class MDTC(TwoWayCodec):
         return torch.from_numpy(classes + 1).to(torch.uint8), plans
 
     def side_likelihoods(self, parts: list[Part]) -> dict[str, Tensor]:
-        classes = block_likelihoods(_classes(parts[0]))
+        classes = block_likelihoods(_classes(parts[0]).to(parts[0].symbols.dtype))
         used = torch.stack([plan.angles > 0 for plan in parts[0].side], 1)
         plans = torch.exp2(-(PAIR_BITS * used.to(classes.dtype) + _CLASS_BITS / SLOTS))
         return {"classes": torch.stack([classes] * 2, 1), "plans": torch.stack([plans] * 2, 1)}
