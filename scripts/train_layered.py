@@ -187,8 +187,8 @@ def main() -> None:
     decoder.to(memory_format=torch.channels_last)
     stages = [
         ("context", context, context_losses(context, crops), 3e-3),
-        ("restorer", decoder, restorer_losses(decoder, context, crops), 3e-3),
-        ("context-again", context, context_losses(context, crops), 4e-3),
+        ("restorer", decoder, restorer_losses(decoder, context, crops), 1.2e-3),
+        ("context-again", context, context_losses(context, crops), 2e-3),
     ]
     for (name, module, losses, rate), minutes in zip(stages, args.minutes, strict=True):
         descend(module, losses, rate, minutes, args.work / f"{name}.safetensors")

@@ -10,6 +10,9 @@ from mdtorch.nn.wavelet import Wavelet, band_shapes
 #: At each scale: nine detail bands, six slopes of the low band, the bands' nine widths, the local
 #: width, and the twelve samples that the bands stand for, less their mean.
 _INPUTS = 37
+_LEAK = 0.125  # with none, whole blocks die early in training
+#: Corrections are a small part of a width; this keeps the last layers' weights of ordinary size.
+_OUTPUT_GAIN = 0.125
 
 
 class _Residual(nn.Module):
@@ -19,7 +22,7 @@ class _Residual(nn.Module):
         self.second = nn.Conv2d(channels, channels, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(F.relu(self.first(x), inplace=True))
+        return x + self.second(F.leaky_relu(self.first(x), _LEAK, inplace=True))
 
 
 def _pad(x: Tensor, height: int, width: int, mode: str = "constant") -> Tensor:
@@ -58,7 +61,7 @@ class WaveletRestorer(nn.Module):
         with torch.no_grad():  # start close to the plain inverse
             for last in (self.coarse_out, self.fine_out):
                 for parameter in last.parameters():
-                    parameter.mul_(0.02)
+                    parameter.mul_(0.1)
 
     def forward(self, pyramid: Tensor, log_widths: Tensor) -> Tensor:
         check_shape("the pyramid", pyramid, "B", "C", "H", "W")
@@ -79,7 +82,7 @@ class WaveletRestorer(nn.Module):
             self._inputs(outer, self.wavelet.inverse(outer), log_widths, fine_log_scale)
         )
         coarse = self._inputs(inner, low, inner_widths, log_scale)
-        coarse = self.coarse(self.coarse_in(coarse) + self.down(F.relu(fine)))
+        coarse = self.coarse(self.coarse_in(coarse) + self.down(F.leaky_relu(fine, _LEAK)))
         fine = self.fine(fine + self.up(coarse))
 
         inner = inner + self._corrections(self.coarse_out(coarse), log_scale, inner)
@@ -110,7 +113,7 @@ class WaveletRestorer(nn.Module):
     def _corrections(self, output: Tensor, log_scale: Tensor, like: Tensor) -> Tensor:
         """Twelve planes in units of the local width, as a one-level pyramid."""
         # Nothing is corrected once rounding to 8 bits is the larger error.
-        scale = (torch.exp2(log_scale.clamp(max=8)) - 0.5).clamp(min=0)
+        scale = (torch.exp2(log_scale.clamp(max=8)) - 0.5).clamp(min=0) * _OUTPUT_GAIN
         low, across, down, diagonal = (output.to(like.dtype) * scale).split(3, 1)
         (height, width), (rows, columns) = band_shapes(*like.shape[-2:], 1)
         top = torch.cat([low[..., :rows, :columns], across[..., :rows, : width - columns]], -1)

@@ -9,6 +9,7 @@ from mdtorch.bitstream import bitplanes
 from mdtorch.bitstream.bitplanes import dense
 from mdtorch.codecs.layered import entropy
 
+TINTS = (0.8, 0.36, -0.48), (1, 0, 0)
 WHOLE = (0, 96, 0, 128)
 
 
@@ -39,8 +40,9 @@ def test_every_prefix_decodes_to_the_error_that_the_encoder_foresaw(source):
 
 
 def test_a_cut_stream_never_places_a_coefficient_outside_its_interval(source):
+    source = source[0][:1], source[1]  # grey: colour has its intervals along the tile's own axes
     data = bitplanes.encode(source[0], WHOLE, source[1], 400, 0.125).data
-    for size in range(1, 400, 7):
+    for size in range(2, 400, 7):
         estimates, widths = decoded(data[:size], WHOLE, source)
         assert (np.abs(estimates - source[0]) <= 2 ** (widths / 8 - 3)).all()
 
@@ -49,7 +51,13 @@ def test_a_complete_stream_is_exact_whatever_follows_it(source):
     stream = bitplanes.encode(source[0], WHOLE, source[1], 10**6, 16.0)
     assert stream.complete
     for padding in (b"", bytes(9), b"\xff" * 9):
-        assert np.abs(decoded(stream.data + padding, WHOLE, source)[0] - source[0]).max() < 0.126
+        assert np.abs(decoded(stream.data + padding, WHOLE, source)[0] - source[0]).max() < 0.126 * 3**0.5
+
+
+def test_a_tinted_picture_costs_no_more_than_a_grey_one(source):
+    tinted, grey = (np.float32(tint)[:, None, None] * source[0][0] for tint in TINTS)
+    errors = [bitplanes.encode(p, WHOLE, source[1], 900, 16.0).errors[-1] for p in (tinted, grey)]
+    assert errors[0] < 1.05 * errors[1]
 
 
 def test_tiles_cover_every_coefficient_once(source):

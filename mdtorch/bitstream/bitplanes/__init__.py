@@ -1,7 +1,8 @@
 """An embedded code for one tile of a wavelet pyramid: every prefix of a stream is a picture.
 
-A stream starts with one byte: the top plane less 4 (four bits), and the phase (three bits), which
-sets the lowest plane's threshold to ``2 ** (phase / 8 - 3)``. The range coder's bytes follow.
+A stream starts with one byte: whether colour axes follow it (one bit), the top plane less 4 (four
+bits), and the phase (three bits), which sets the lowest plane's threshold to
+``2 ** (phase / 8 - 3)``. Then come the range coder's bytes.
 """
 
 import math
@@ -11,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdtorch.bitstream import rangecoder
+from mdtorch.bitstream.bitplanes import axes, network, walk
 from mdtorch.bitstream.bitplanes import grid as grids
-from mdtorch.bitstream.bitplanes import network, walk
 from mdtorch.bitstream.bitplanes.network import Weights
 
 Tile = tuple[int, int, int, int]  #: top, bottom, left and right, in pixels
 
 _LEAST_TOP = grids.PLANES - 16
+_OWN_AXES = 0x80
+_LEAST_FOR_AXES = 300  # bytes: in a shorter stream, naming them costs more than they save
 _CARRY_ROOM = 4  # bytes coded past the limit, so that those before it are final
 #: The squared error that a bit is worth in the last plane, over that plane's threshold squared.
 _BIT_PRICE = 0.2
@@ -58,7 +61,11 @@ def encode(
     rows = min(64 * size, 4 * pyramid.size) + 4096 if trace else 0
     while True:
         grid = grids.make(pyramid.shape, tile, values=True)  # type: ignore[arg-type]
-        energy = grids.load(grid, pyramid, unit)
+        own = len(pyramid) == 3 and size >= _LEAST_FOR_AXES
+        name = axes.choose(grid.bands, pyramid, final_threshold) if own else b""
+        energy = grids.load(
+            grid, pyramid, (axes.read(name) if own else np.eye(len(pyramid))) / unit
+        )
         top = max(int(grid.bands["peak"].max()).bit_length() - 1, _LEAST_TOP)
         room = min(size, 8 * len(grid.values))
         limit = room + _CARRY_ROOM
@@ -72,14 +79,16 @@ def encode(
     if complete and (last_plane or phase) and not survey:
         # There is room for every plane, so the trade of error for bits in the last was in vain.
         return encode(pyramid, tile, weights, size, width_of(0), trace=trace)
-    data = bytes([(top - _LEAST_TOP) << 3 | phase]) + rangecoder.finish(*coder, sealed=True)
-    removed = np.concatenate([[0.0], job.gains.cumsum()])[: min(len(data), size) + 1]
+    head = bytes([own * _OWN_AXES | (top - _LEAST_TOP) << 3 | phase]) + name
+    data = head + rangecoder.finish(*coder, sealed=True)
+    job.trace["byte"][: job.traced[0]] += len(head)
+    removed = np.concatenate([np.zeros(len(head)), job.gains.cumsum()])[: min(len(data), size) + 1]
     rows = min(rows, int(job.traced[0]))
     return Stream(
         data[:size],
         complete and len(data) <= size,
         unit * 2**last_plane,
-        int(job.reached[0]) + 1 if job.reached[0] >= 0 else len(data),
+        int(job.reached[0]) + len(head) if job.reached[0] >= 0 else len(data),
         np.maximum(energy - removed, 0) * unit**2,
         job.trace[:rows],
         job.trace_inputs[:rows],
@@ -94,15 +103,21 @@ def decode(
     widths: NDArray[np.uint8],
 ) -> None:
     """Write into the tile's part of two pyramids: the estimates, and their intervals' widths."""
-    if not data:
+    own = bool(data) and data[0] >= _OWN_AXES and len(pyramid) == 3
+    start = 1 + own * axes.SIZE
+    if len(data) <= start:
         return
     top, phase = (data[0] >> 3 & 15) + _LEAST_TOP, data[0] & 7
     grid = grids.make(pyramid.shape, tile, values=False)  # type: ignore[arg-type]
     grid.bands["depth"] = top + 1
     memory = network.memory(len(grid.bands))
-    reading = walk.Walk(*rangecoder.reader(data[1:]), grid, weights, memory, _job((0, 0), -1, 0))
+    reading = walk.Walk(
+        *rangecoder.reader(data[start:]), grid, weights, memory, _job((0, 0), -1, 0)
+    )
     walk.run(reading, top, phase)
     grids.store(grid, pyramid, widths, width_of(phase), phase)
+    if own:
+        axes.undo(grid.bands, pyramid, axes.read(data[1:start]))
 
 
 def _job(limits: tuple[int, int], last_plane: int, rows: int) -> walk.Job:

@@ -122,19 +122,25 @@ def _lay_out(
 
 
 @kernel
-def load(grid: Grid, pyramid: NDArray[np.float32], unit: float) -> float:
-    """Fill ``values`` from a ``(C, H, W)`` pyramid, and return their energy in the same units."""
+def load(grid: Grid, pyramid: NDArray[np.float32], axes: NDArray[np.float64]) -> float:
+    """Fill ``values`` from a ``(C, H, W)`` pyramid, and return their energy.
+
+    The columns of ``axes`` are the colour axes, divided by the lowest plane's threshold.
+    """
     energy = 0.0
     for band in grid.bands:
         for y in range(band.top, band.bottom):
-            row = pyramid[band.channel, band.pyramid_row + y, band.pyramid_column :]
+            rows = pyramid[:, band.pyramid_row + y, band.pyramid_column :]
             for x in range(band.left, band.right):
-                magnitude = int(min(abs(row[x]) / unit, (1 << PLANES) - 1))
+                value = 0.0
+                for channel in range(len(axes)):
+                    value += rows[channel, x] * axes[channel, band.channel]
+                magnitude = int(min(abs(value), (1 << PLANES) - 1))
                 grid.values[band.base + y * band.stride + x] = (
-                    -magnitude if row[x] < 0 else magnitude
+                    -magnitude if value < 0 else magnitude
                 )
                 band.peak = max(band.peak, magnitude)
-                energy += (row[x] / unit) ** 2
+                energy += value**2
     return energy
 
 

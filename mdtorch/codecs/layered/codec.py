@@ -28,7 +28,7 @@ from mdtorch.nn.quantizer import straight_through
 _LEAST_PAYLOAD = 10  # the layout, a tile's name, and a stream's first bytes
 _HEADER = 16  # about what the container adds, for counting redundancy
 #: The default hedge, for packets or more than ``_FEW`` descriptions.
-_HEDGE, _FEW = 0.01, 32
+_HEDGE, _FEW = 0.03, 32
 
 
 @register("layered")
@@ -122,12 +122,13 @@ class Layered(Codec):
         """For each description, its decisions' log likelihoods and the count of its other bytes."""
         room, subsets = size - coded.layout.parity_size, coded.layout.subsets
         for name, stream, carriers in zip(coded.names, coded.streams, subsets, strict=True):
-            length = min(room * len(carriers) - len(name), len(stream.data)) - 1
+            length = min(room * len(carriers) - len(name), len(stream.data))
             kept = np.searchsorted(stream.trace["byte"], length)
             trace, inputs = stream.trace[:kept], stream.trace_inputs[:kept]
+            start = int(trace["byte"].min(initial=length))
             logs = entropy.log_likelihoods(self.encoder.context, trace, inputs)
             for part in logs.tensor_split(len(carriers)):
-                yield part, size - length // len(carriers)
+                yield part, size - (length - start) // len(carriers)
 
     def _own_target(self, x: Tensor, bpp: float) -> Target:
         size = max(round(bpp * x.shape[2] * x.shape[3] / 8 / self.n), 2 * _LEAST_PAYLOAD)
