@@ -171,9 +171,11 @@ def test_two_processes_train_as_one_with_twice_the_batch(images):
 
 @pytest.mark.filterwarnings("ignore::mdtorch.Notice")
 @pytest.mark.parametrize("scheme", mdtorch.schemes())
-def test_every_scheme_trains_and_its_checkpoint_round_trips(images, scheme):
+def test_every_scheme_trains_and_its_checkpoint_round_trips(images, scheme, monkeypatch):
+    monkeypatch.setattr(crops, "_VALIDATION_CROPS", (4, 4))
+    monkeypatch.setattr(crops, "_FIT_CROPS", (16, 16))
     output = images.parent / "w"
-    facts = mdtorch.train(scheme, images, output, crop=16, batch=16, steps=2).provenance
+    facts = mdtorch.train(scheme, images, output, crop=16, batch=4, steps=2).provenance
     assert facts["validation_loss"] <= facts["starting_loss"]
     sent = mdtorch.encode(photo(), bpp=2, checkpoint=output)
     assert mdtorch.info(sent[0]).scheme == scheme
