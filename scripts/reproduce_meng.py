@@ -90,7 +90,7 @@ def gains(ours: Floats, theirs: Floats, *, equal: int, measured: int) -> Floats:
 
 def span(values: Floats) -> str:
     values = values[np.isfinite(values)]
-    return f"{values.min():+.2f} to {values.max():+.2f}" if len(values) else "none comparable"
+    return f"{values.min():+.2f} to {values.max():+.2f} dB" if len(values) else "none comparable"
 
 
 def report(panel: Panel, curves: dict[str, Floats]) -> None:
@@ -99,12 +99,12 @@ def report(panel: Panel, curves: dict[str, Floats]) -> None:
         ours, theirs = curves["mdroq"], curves[rival]
         if panel.n == 2:
             central = gains(ours, theirs, equal=0, measured=-1)
-            print(f"  over {rival}, central at equal side: {span(central)} dB")
+            print(f"  over {rival}, central at equal side: {span(central)}")
         for column, count in enumerate(panel.counts):
             low, high = np.split(gains(ours, theirs, equal=-1, measured=column), [LOW_REDUNDANCY])
             print(
                 f"  over {rival}, {count} received, at equal central: "
-                f"{span(low)} dB at low redundancy, {span(high)} dB at higher"
+                f"{span(low)} at low redundancy, {span(high)} at higher"
             )
 
 
