@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 import mdtorch
 from mdtorch.codecs.rdmdc import RDMDC
-from mdtorch.codecs.rdmdc.ladder import PEAK
 from mdtorch.codecs.target import arrivals
 from mdtorch.data.pixels import to_pixels
+from mdtorch.evaluation.metrics import psnr
 from mdtorch.theory import baccaglini
 from mdtorch.theory.baccaglini import Curve, Floats
 
@@ -38,10 +38,6 @@ TABLE_2 = {
     ("goldhill", 0.1): (34.6, 34.2, 33.8, 33.4, 33.0),
     ("goldhill", 0.2): (34.3, 34.0, 33.8, 33.6, 33.3),
 }
-
-
-def psnr(error: float) -> float:
-    return float(10 * np.log10(PEAK / error))
 
 
 @cache
@@ -76,7 +72,7 @@ def table_2(folder: Path) -> None:
     print(f"| Image | Designed for | {' | '.join(map(str, ACTUAL_LOSSES))} |\n{'|---' * 7}|")
     for (name, designed), paper in TABLE_2.items():
         errors = measured_errors(folder / f"{name}.png", 2, 1.2, designed)
-        ours = (psnr(arrivals(2, loss) @ errors) for loss in ACTUAL_LOSSES)
+        ours = (psnr(np.dot(arrivals(2, loss), errors)) for loss in ACTUAL_LOSSES)
         cells = (f"{a:.2f} ({b})" for a, b in zip(ours, paper, strict=True))
         print(f"| {name} | {designed} | {' | '.join(cells)} |")
 

@@ -85,7 +85,9 @@ def measure(path: Path, name: str, plan: Plan, *, shown: bool) -> Measured:
     except (Error, MemoryError) as error:
         measured.fail("", error)
         return measured
-    window = views.window(pixels.shape, [c.counts[plan.settings[0].n] for c in plan.contenders])
+    first = plan.settings[0]
+    counts = [each.counts[first.n] for each in plan.contenders if first.n in each.counts]
+    window = views.window(pixels.shape, counts)
     if shown:
         measured.views.append(View("original", 1))
         measured.views[0].add((0,), pixels[window], 0.0)
@@ -93,11 +95,10 @@ def measure(path: Path, name: str, plan: Plan, *, shown: bool) -> Measured:
         warnings.simplefilter("ignore", Notice)  # such as that a few descriptions are too few
         for contender in plan.contenders:
             coder, done = _Coder(contender, pixels), dict[Setting, Result]()
-            for asked in plan.settings:
+            for asked in (each for each in plan.settings if each.n in contender.counts):
                 redundancy = None if coder.peer else asked.redundancy
                 setting = Setting(contender.counts[asked.n], asked.bpp, asked.loss, redundancy)
-                wanted = shown and asked is plan.settings[0]
-                view = View(contender.name, setting.n) if wanted else None
+                view = View(contender.name, setting.n) if shown and asked is first else None
                 try:
                     if setting not in done:
                         done[setting] = _run(coder, setting, name, plan, plain_rate, view, window)
@@ -177,8 +178,8 @@ def _run(
         redundancy=bpp / plain_rate(errors[n]) - 1,
         psnr=[metrics.psnr(error) for error in by_count],
         ms_ssim=outcomes.filled(n, similarities).tolist(),
-        expected_psnr=metrics.psnr(designed @ by_count),
-        expected_psnr_by_loss=[metrics.psnr(law @ by_count) for law in laws],
+        expected_psnr=metrics.psnr(np.dot(designed, by_count)),
+        expected_psnr_by_loss=[metrics.psnr(np.dot(law, by_count)) for law in laws],
         nothing_arrives=nothing,
         encode_seconds=encode_seconds,
         decode_seconds=seconds[0],

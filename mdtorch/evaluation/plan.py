@@ -34,7 +34,7 @@ class Contender:
     """A peer, or a scheme with its shipped weights or a checkpoint's."""
 
     name: str
-    counts: Mapping[int, int]  #: the ``n`` that it runs with, for each one that was asked for
+    counts: Mapping[int, int]  #: from each asked ``n`` that it takes part in, to its own
     #: ``None`` for a peer. A worker that gets the class also imports the code that registers it.
     kind: type[Codec] | None = None
     checkpoint: Path | None = None
@@ -100,7 +100,7 @@ def as_text(name: str | Path) -> str:
 def _scheme(
     name: str, scheme: str, path: Path | None, counts: Sequence[int], options: Mapping[str, Any]
 ) -> Contender:
-    """Where it cannot make ``n`` descriptions it makes the nearest number, or its checkpoint's."""
+    """It runs at the counts that it can make; if there are none, once, at the nearest it can."""
     kind = registry.lookup(scheme)
 
     def supported(n: int) -> int:
@@ -112,4 +112,7 @@ def _scheme(
                 raise
             return create(scheme, checkpoint=path, **options).n
 
-    return Contender(name, {n: supported(n) for n in counts}, kind, path, options)
+    made = {n: supported(n) for n in counts}
+    nearest = min(counts, key=lambda n: abs(made[n] - n))
+    exact = {n: n for n in counts if made[n] == n}
+    return Contender(name, exact or {nearest: made[nearest]}, kind, path, options)

@@ -8,14 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from PIL import Image
 
 from mdtorch.codecs.registry import DEFAULT
 from mdtorch.evaluation.report import Report
-from mdtorch.evaluation.results import Result
+from mdtorch.evaluation.results import Result, rank
 from mdtorch.evaluation.tables import channel, describe, grouped
 from mdtorch.evaluation.views import View
 
@@ -105,11 +104,13 @@ def _chart(
 ) -> bytes:
     figure = Figure(figsize=(8.4, 5), layout="constrained")
     axes, curves = figure.subplots(), list(grouped(results, lambda result: result.scheme).values())
-    # The legend is in the tables' order, the best first.
-    curves.sort(key=lambda curve: -np.mean([result.expected_psnr for result in curve]))
+    curves.sort(key=rank)
     for curve in curves:
         points = sorted(point for result in curve for point in kind.points(result))
-        style = styles[curve[0].scheme] | {"markevery": max(len(points) // 16, 1)}
+        style = dict(styles[curve[0].scheme])
+        style["markevery"] = max(len(points) // 16, 1)
+        if curve[0].n != curve[0].asked.n:
+            style |= {"linestyle": ":", "markerfacecolor": "none"}
         if len(points) == 1:
             style |= {"markersize": 1.8 * style["markersize"], "linestyle": "none"}
         axes.plot(*zip(*points, strict=True), **style)

@@ -34,6 +34,12 @@ class Result:
         return self.scheme + ("" if self.n == self.asked.n else f" (n = {self.n})")
 
 
+def rank(results: Sequence[Result]) -> tuple[bool, float]:
+    """A sort key: the best first, and last those at another ``n``, which do not compare."""
+    other_n = results[0].n != results[0].asked.n
+    return other_n, -sum(result.expected_psnr for result in results) / len(results)
+
+
 def mean(results: Sequence[Result]) -> Result:
     """Each figure's mean over the images that have it."""
     means: dict[str, Any] = {"images": [name for result in results for name in result.images]}

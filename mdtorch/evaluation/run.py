@@ -59,7 +59,7 @@ def evaluate(
         images: a folder, or one image.
         schemes: names of schemes or peers, or ``"all"``; by default ``layered``.
         n, bpp, loss, redundancy: as for ``encode``. Every combination of the values is run. A
-            scheme that cannot make ``n`` descriptions makes the nearest number that it can.
+            scheme runs at each ``n`` that it can make; if there is none, at the nearest it can.
         actual_loss: the loss rates that each encoding is then put through.
         burst: the mean length of a run of losses; by default losses are independent.
         checkpoint: files from ``mdtorch train``, each measured as a scheme of its own.
@@ -81,7 +81,7 @@ def evaluate(
     names = [schemes] if isinstance(schemes, str) else list(schemes)
     names = [each for name in names for each in (registry.schemes() if name == "all" else [name])]
     names = (names if names or saved else [registry.DEFAULT]) + (list(PEERS) if peers else [])
-    counts = list({setting.n for setting in settings})
+    counts = list(dict.fromkeys(setting.n for setting in settings))
     work = Plan(
         plan.contenders(list(dict.fromkeys(names)), saved, counts, options),
         settings,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from mdtorch.evaluation.plan import Setting
-from mdtorch.evaluation.results import Result
+from mdtorch.evaluation.results import Result, rank
 
 K = TypeVar("K", bound=Hashable)
 
@@ -48,7 +48,7 @@ def overview(results: Sequence[Result], burst: float | None) -> list[Table]:
     for setting, group in grouped(results, lambda result: result.asked).items():
         images = len({name for result in group for name in result.images})
         uneven = any(len(result.images) < images for result in group)
-        rows = [_cells(result, uneven) for result in sorted(group, key=lambda r: -r.expected_psnr)]
+        rows = [_cells(result, uneven) for result in sorted(group, key=lambda r: rank([r]))]
         heads = [head for head in rows[0] if any(row[head] for row in rows)]
         title = f"{describe(setting)}; {channel(burst)}; {images} image{'s' * (images > 1)}"
         tables.append(Table(title, heads, [[row[head] for head in heads] for row in rows]))

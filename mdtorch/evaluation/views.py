@@ -44,6 +44,6 @@ def window(shape: Sequence[int], counts: Sequence[int]) -> tuple[slice, ...]:
     """The middle of a picture, as large as the page allows for contenders with these ``n``."""
     pictures = sum(2**n - 1 if n <= _MOST_COMPLETE else min(n, MOST_COUNTS) for n in counts)
     sides = [min(side, _LONGEST_SIDE) for side in shape[1:]]
-    scale = min(math.sqrt(_PAGE_PIXELS / pictures / math.prod(sides)), 1)
+    scale = min(math.sqrt(_PAGE_PIXELS / max(pictures, 1) / math.prod(sides)), 1)
     spans = [(whole, math.ceil(side * scale)) for whole, side in zip(shape[1:], sides, strict=True)]
     return slice(None), *(slice((whole - part) // 2, (whole + part) // 2) for whole, part in spans)

@@ -93,7 +93,12 @@ def test_bursts_lose_everything_more_often(folder):
 def test_a_scheme_that_cannot_make_n_makes_the_nearest_and_says_so(folder, toy):
     report = evaluate(folder / "a.png", ["rdmdc", "toy"], n=40, bpp=16, subsets=1)
     assert [len(result.psnr) for result in report.summary] == [16, 40]
-    assert "rdmdc (n = 16)" in str(report)
+    assert "rdmdc (n = 16)" in str(report).splitlines()[-1]
+
+
+def test_a_scheme_that_can_make_one_of_the_counts_is_left_out_of_the_others(folder, toy):
+    report = evaluate(folder / "a.png", ["rdmdc", "toy"], n=[1, 2])
+    assert [(r.scheme, r.n) for r in report.summary] == [("toy", 1), ("rdmdc", 2), ("toy", 2)]
 
 
 def test_a_checkpoint_is_measured_beside_the_scheme_at_its_own_n(folder, tmp_path, toy):

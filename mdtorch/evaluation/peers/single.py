@@ -102,9 +102,11 @@ class EqualProtection(Peer):
             fitting = np.searchsorted(sizes, rooms, "right")
             low, high = (np.array([-1, *levels, kind.levels])[fitting + side] for side in (0, 1))
             known = np.append(np.inf, errors)[fitting]
-            # Between and beyond the trials, the error is about a power of the size.
+            # The error is about a power of the size. Beyond the trials the guess is hopeful, so
+            # that no k is passed over untried that could be the best.
             beyond = np.clip(rooms, sizes[0], sizes[-1]) / rooms
-            guess = np.exp(np.interp(np.log(rooms), np.log(sizes), np.log(errors))) * beyond**1.3
+            guess = np.exp(np.interp(np.log(rooms), np.log(sizes), np.log(errors)))
+            guess *= beyond ** np.where(beyond > 1, 0.5, 2.5)
             error = np.where(high - low == 1, known, guess)
             costs = error * np.maximum(decodes, 1e-300) + (1 - decodes) * self.flat_error
             best = int(costs.argmin())
