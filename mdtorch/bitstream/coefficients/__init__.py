@@ -114,7 +114,7 @@ def _prepare(
         if largest > LIMIT:
             raise ArgumentError(f"expected indices of magnitude up to {LIMIT}, got {largest}")
     if not predict_first:
-        return np.require(indices, np.int32, "CW"), kinds
+        return np.require(indices, np.int32, ["C", "W"]), kinds
     values = np.array(indices, np.int32, order="C")
     difference_first(values, kinds, False)
     return values, kinds

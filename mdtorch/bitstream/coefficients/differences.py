@@ -78,4 +78,4 @@ def difference_first(values: NDArray[np.int32], kinds: NDArray[np.uint8], undo: 
                     every_error += abs(last - every)
                     plain_error += abs(last)
                     first[row, column], known[row, column] = last, kind
-            mixed = mixed or known.any()
+            mixed = mixed or bool(known.any())

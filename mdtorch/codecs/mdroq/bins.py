@@ -27,9 +27,9 @@ class Bins(NamedTuple):
         The peak draws it from the middle by at most ``pull`` of the way to an edge, unless it is
         well inside an interval much wider than ``spread``: then the peak itself is the answer.
         """
-        half, middle = (self.high - self.low) / 2, (self.high + self.low) / 2
-        reach = (half * pull).maximum(half * _NEAR - (likeliest - middle).abs() - spread)
-        return likeliest.maximum(middle - reach).minimum(middle + reach)
+        half, middle = (self.high - self.low).mul_(0.5), (self.high + self.low).mul_(0.5)
+        reach = (half * pull).maximum((half * _NEAR).sub_((likeliest - middle).abs()).sub_(spread))
+        return likeliest.clamp(middle - reach, middle + reach)
 
 
 class Evidence:
@@ -45,17 +45,18 @@ class Evidence:
 
     def add(self, bins: Bins, condition: Tensor) -> None:
         weight = condition.to(bins.value.dtype)
-        value = bins.value * weight
+        self.count = self.count + weight
         if self._intersect:
             slack = _UNBOUNDED * (1 - weight)
-            low, high = bins.low - slack, bins.high + slack
+            bins = Bins(bins.value, bins.low - slack, bins.high + slack)
+        if (old := self._sums) is None:
+            edges = bins[1:] if self._intersect else (bins.low * weight, bins.high * weight)
+            self._sums = Bins(bins.value * weight, *edges)
+        elif self._intersect:
+            value = old.value.addcmul(bins.value, weight)
+            self._sums = Bins(value, old.low.maximum(bins.low), old.high.minimum(bins.high))
         else:
-            low, high = bins.low * weight, bins.high * weight
-        if (old := self._sums) is not None:
-            value = old.value + value
-            low = old.low.maximum(low) if self._intersect else old.low + low
-            high = old.high.minimum(high) if self._intersect else old.high + high
-        self._sums, self.count = Bins(value, low, high), self.count + weight
+            self._sums = Bins(*(a.addcmul(b, weight) for a, b in zip(old, bins, strict=True)))
 
     def result(self) -> Bins:
         """The mean of the guesses, in the bins' intersection or else between their mean edges."""

@@ -47,6 +47,11 @@ class MDROQ(SteppedCodec):
     decoder_type: ClassVar[type[IntersectionDecoder]] = IntersectionDecoder
     settings = ("log_step", "log_protection")
 
+    encoder: TwoRateEncoder
+    decoder: IntersectionDecoder
+    log_protection: nn.Parameter
+    dead_zone: float
+
     def __init__(
         self,
         n: int | None = None,

@@ -112,7 +112,7 @@ def _surroundings(known: Tensor, stage: Stage, exact: bool = False) -> tuple[Ten
 
 
 def _on_grid(x: Tensor, bits: int) -> Tensor:
-    return straight_through((x.detach() * 2**bits).round_() / 2**bits, x)
+    return straight_through((x.detach() * 2**bits).round_().mul_(2.0**-bits), x)
 
 
 @cache
