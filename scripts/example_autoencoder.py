@@ -36,13 +36,15 @@ class Plan:
     method: str
     loss: float = LOSS  #: in training
     n: int = N  #: with 1, the one description is sent N times
+    #: The largest gradient norm. Clipping mutes the rare batches that lose the most.
+    clip: float | None = None
 
 
 PLANS = {
     "offset": Plan("offset"),
     "split, trained without loss": Plan("split", loss=0),
     "repeated": Plan("split", loss=0, n=1),
-    "balanced": Plan("balanced"),
+    "balanced": Plan("balanced", clip=1.0),  # it diverges without
     "correlating": Plan("correlating"),
     "split": Plan("split"),
 }
@@ -78,14 +80,15 @@ class Autoencoder(nn.Module):
         up = nn.ConvTranspose2d(CHANNELS, 3, STRIDE, STRIDE, bias=False)
         for layer in (down, up):
             layer.weight.detach().copy_(basis.reshape(layer.weight.shape))
-        self.g_a = nn.Sequential(Affine(shift=-0.5), down, Residual(), Affine())
-        self.g_s = nn.Sequential(Affine(), Residual(), up, Affine(shift=0.5))
+        self.scalers = Affine(), Affine()
+        self.g_a = nn.Sequential(Affine(shift=-0.5), down, Residual(), self.scalers[0])
+        self.g_s = nn.Sequential(self.scalers[1], Residual(), up, Affine(shift=0.5))
         self.set_gain(6.0)
 
     def set_gain(self, gain: float) -> None:
         """Scale the latent, which is the same as dividing every quantizer step."""
-        self.gain = self.g_a[-1].gain = gain
-        self.g_s[0].gain = 1 / gain
+        self.gain = self.scalers[0].gain = gain
+        self.scalers[1].gain = 1 / gain
 
 
 def crops(images: list[Tensor], count: int, seed: int) -> Iterator[Tensor]:
@@ -110,8 +113,9 @@ def train(
     probe = next(crops(images, 64, seed=1))
     for step, x in enumerate(itertools.islice(crops(images, BATCH, seed=2), steps)):
         optimizer.zero_grad()
-        # No gradient clipping: it would mute the rare batches that lose the most.
         criterion(model(x), x)["loss"].backward()
+        if plan.clip is not None:
+            nn.utils.clip_grad_norm_(model.parameters(), plan.clip)
         optimizer.step()
         schedule.step()
         if step % 50 == 49:  # steer the trade-off towards the budget

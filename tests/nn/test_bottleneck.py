@@ -49,8 +49,7 @@ def test_likelihoods_predict_each_descriptions_size(method):
     bottleneck, y = trained(method), latent(1, (24, 25))
     predicted = -bottleneck(y)["likelihoods"]["y"][0].log2().flatten(1).sum(1) / 8
     written = [len(container.parse(each[0])[1]) for each in bottleneck.compress(y)["strings"]]
-    # Two bytes give the shape, and up to four end the stream.
-    assert (predicted + 4).tolist() == pytest.approx(written, abs=3)
+    assert (predicted + 2).tolist() == pytest.approx(written, rel=0.015)  # 2 bytes give the shape
 
 
 @methods

@@ -80,8 +80,8 @@ def _tables(n: int) -> tuple[Tensor, Tensor, Tensor]:
     for p, a, cell in bands.MENU:
         layer = bands.quantizer(n, p, a)
         indices = layer(x[None] / cell)
-        bins = (edges.expand(n * n, -1, -1) for edges in layer.bins(indices))
-        estimate = bands.centroid(*intersect(*bins, received)) * cell
+        lower, upper = (edges.expand(n * n, -1, -1) for edges in layer.bins(indices))
+        estimate = bands.centroid(*intersect(lower, upper, received)) * cell
         errors.append((estimate - x).square().unflatten(0, (n, n)).mean(1).T)
         classes.append((2 * indices[0]).clamp(min=1).log2().ceil().T)
     size = torch.stack(classes, 1)
