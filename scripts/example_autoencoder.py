@@ -184,7 +184,7 @@ def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
         by_loss.plot(*zip(*result["psnr_by_loss"], strict=True), style)
     by_count.set(xlabel="descriptions received", ylabel="PSNR (dB)", xticks=range(1, N + 1))
     by_loss.set(xlabel=f"loss rate (trained for {LOSS})", ylabel="expected PSNR (dB)")
-    by_count.legend(fontsize="small")
+    figure.legend(loc="outside lower center", ncols=len(results), fontsize="small")
     figure.savefig(path, dpi=90)
 
 
