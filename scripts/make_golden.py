@@ -68,6 +68,8 @@ def main() -> None:
         n = min(3, registry.lookup(scheme).n_range[1])
         write_case(folder / "colour", scheme, 3, n=n, bpp=4, loss=0.2)
         write_case(folder / "own", scheme, 1, bpp=3, loss=0.05)
+        if scheme == "lct":
+            write_case(folder / "fixed-rate", scheme, 1, n=3, bpp=3, fixed_rate=True)
         if scheme == "layered":
             write_case(folder / "packets", scheme, 3, bpp=5, packet_size=51)
         print(folder)
