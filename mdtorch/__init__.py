@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mdtorch.errors import Error, Notice
 
 if TYPE_CHECKING:
-    from mdtorch import nn, theory
+    from mdtorch import kit, nn, theory
     from mdtorch.api import create, decode, encode
     from mdtorch.bitstream.container import info
     from mdtorch.codecs.base import Codec
@@ -26,6 +26,7 @@ __all__ = [
     "encode",
     "evaluate",
     "info",
+    "kit",
     "nn",
     "register",
     "schemes",

@@ -6,7 +6,7 @@ from support import ROOT
 LAYERS = [
     {"cli", "__main__"},
     {"training", "evaluation"},
-    {"api"},
+    {"api", "kit"},
     {"codecs"},
     {"nn"},
     {"bitstream"},
