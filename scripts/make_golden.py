@@ -11,6 +11,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
 from torch import Tensor
 
@@ -56,10 +57,25 @@ def write_case(folder: Path, scheme: str, channels: int, **settings: Any) -> Non
         write_image(folder / f"{name}.png", mdtorch.decode(kept, checkpoint=checkpoint))
 
 
+def write_latent_case(folder: Path, method: str) -> None:
+    """A bottleneck's state, its descriptions, and the latent that all but the first give."""
+    torch.manual_seed(0)
+    bottleneck = mdtorch.nn.Bottleneck(6, n=3, method=method).eval()
+    strings = bottleneck.compress(4 * torch.randn(1, 6, 5, 7))["strings"]
+    for index, (description,) in enumerate(strings):
+        write_file(folder / f"{index:02}.mdt", description)
+    y_hat = bottleneck.decompress(strings[1:])["y_hat"].contiguous()
+    state = safetensors.torch.save(bottleneck.state_dict() | {"y_hat": y_hat})
+    write_file(folder / "state.safetensors", state)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     root = parser.parse_args().folder
+    for method in ("offset", "balanced", "correlating", "split"):
+        if not (folder := root / f"latent-{VERSION}" / method).exists():
+            write_latent_case(folder, method)
     for scheme in mdtorch.schemes():
         revision = max(weights.shipped(scheme), default=0)
         folder = root / f"format-{VERSION}" / f"{scheme}-{revision}"

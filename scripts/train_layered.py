@@ -86,7 +86,8 @@ def code(x: Tensor, weights: bitplanes.Weights, **options: bool) -> tuple[Tensor
 
 def context_losses(context: ContextNetwork, crops: Crops) -> Iterator[Tensor]:
     while True:
-        weights, streams = entropy.integer_weights(context), []
+        weights = entropy.integer_weights(context)
+        streams: list[bitplanes.Stream] = []
         while sum(len(stream.trace) for stream in streams) < 4_000_000:
             x = crops.draw(random.choice([64, 64, 96, 128, 192, 256, 256, 384]))
             x = x.mean(1, keepdim=True) if random.random() < 0.1 else x

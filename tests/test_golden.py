@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import safetensors.torch
 import torch
 
 import mdtorch
@@ -18,7 +19,7 @@ from mdtorch.codecs import weights
 from mdtorch.data.pixels import to_pixels
 
 GOLDEN = Path(__file__).with_name("golden")
-CASES = sorted(GOLDEN.glob("*/*/*"))
+CASES = sorted(GOLDEN.glob("format-*/*/*"))
 
 
 def worst_difference(case):
@@ -43,6 +44,15 @@ def test_todays_format_and_weights_have_golden_files(scheme):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: str(case.relative_to(GOLDEN)))
 def test_golden_descriptions_decode_as_they_did(case):
     assert worst_difference(case) <= 1
+
+
+@pytest.mark.parametrize("case", sorted(GOLDEN.glob("latent-*/*")), ids=lambda case: case.name)
+def test_golden_latents_decode_as_they_did(case):
+    state = safetensors.torch.load_file(case / "state.safetensors")
+    expected, bottleneck = state.pop("y_hat"), mdtorch.nn.Bottleneck(6, n=3, method=case.name)
+    bottleneck.load_state_dict(state)
+    strings = [path.read_bytes() for path in sorted(case.glob("*.mdt"))[1:]]
+    assert torch.allclose(bottleneck.eval().decompress(strings)["y_hat"], expected, atol=1e-3)
 
 
 def test_shipped_weights_never_change():

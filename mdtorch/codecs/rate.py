@@ -167,7 +167,7 @@ class _Probe:
             known = sorted(self._found)
             code = Setting.nearest(16, 0).step_code
             if known:
-                code = round(np.interp(level, known, [self._found[at][0] for at in known]))
+                code = round(float(np.interp(level, known, [self._found[at][0] for at in known])))
             points = []
             for _ in range(6):
                 attempt = self.coder(Setting(code, level))
@@ -216,7 +216,7 @@ def _level_for_redundancy(probe: _Probe, single: Coder, redundancy: float) -> in
         middle = (low + high) // 2
         low, high = (middle, high) if central(probe, middle) < wanted else (low, middle)
     errors = np.maximum.accumulate([central(probe, low), central(probe, high)])
-    return round(np.interp(wanted, errors, [low, high]))
+    return round(float(np.interp(wanted, errors, [low, high])))
 
 
 def _fill(coder: Coder, target: Target, start: Setting) -> list[bytes]:

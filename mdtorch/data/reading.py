@@ -123,7 +123,7 @@ def _deep_grey(image: Image.Image, notes: list[str]) -> tuple[Samples, Samples |
         bits = 16 if sixteen else None
     grey = scale_stored(stored, bits, notes)
     if tags.get(ExifTags.Base.PhotometricInterpretation) == 0:  # zero is white
-        grey = 255 - grey
+        grey = np.invert(grey)
     key = image.info.get("transparency")
     return grey, None if key is None else _keyed(stored, key)
 

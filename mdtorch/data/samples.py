@@ -85,7 +85,7 @@ def flatten(
         mixed *= alpha
         mixed += 127
         mixed //= 255
-    mixed += 255 - alpha
+    mixed += np.invert(alpha)
     return mixed.clip(0, 255, out=mixed).astype(np.uint8)
 
 

@@ -71,7 +71,7 @@ class WaveletRestorer(nn.Module):
             check_shape("a pyramid that is not colour", pyramid, "B", 1, "H", "W")
             pyramid = F.pad(pyramid, (0, 0, 0, 0, 0, 2))
             log_widths = log_widths.expand(-1, 3, -1, -1)
-        _, (height, width), (rows, columns) = band_shapes(*pyramid.shape[-2:], 2)
+        _, (height, width), (rows, columns) = band_shapes(pyramid.shape[-2], pyramid.shape[-1], 2)
         inner, inner_widths = pyramid[..., :height, :width], log_widths[..., :height, :width]
         log_scale = inner_widths[:, :1, :rows, :columns]
         fine_log_scale = F.interpolate(log_scale, scale_factor=2.0)
@@ -100,7 +100,7 @@ class WaveletRestorer(nn.Module):
         slopes = [low.diff(dim=-1), low.diff(dim=-2)]
         values = torch.cat([_pad(band, *size) for band in [*details, *slopes]], 1) * unit
         blocks = F.pixel_unshuffle(_pad(planes, 2 * size[0], 2 * size[1], "replicate"), 2)
-        mean = _pad(low, *size, "replicate").repeat_interleave(4, 1) / 2
+        mean = _pad(low, size[0], size[1], "replicate").repeat_interleave(4, 1) / 2
         samples = ((blocks - mean) * unit).clamp(-12, 12)
         widths = [
             _pad(band - log_scale[..., : band.shape[-2], : band.shape[-1]], *size).clamp(-2, 2)
@@ -115,7 +115,7 @@ class WaveletRestorer(nn.Module):
         # Nothing is corrected once rounding to 8 bits is the larger error.
         scale = (torch.exp2(log_scale.clamp(max=8)) - 0.5).clamp(min=0) * _OUTPUT_GAIN
         low, across, down, diagonal = (output.to(like.dtype) * scale).split(3, 1)
-        (height, width), (rows, columns) = band_shapes(*like.shape[-2:], 1)
+        (height, width), (rows, columns) = band_shapes(like.shape[-2], like.shape[-1], 1)
         top = torch.cat([low[..., :rows, :columns], across[..., :rows, : width - columns]], -1)
         bottom = torch.cat([down[..., :columns], diagonal[..., : width - columns]], -1)
         return torch.cat([top, bottom[..., : height - rows, :]], -2)

@@ -51,7 +51,8 @@ def test_a_complete_stream_is_exact_whatever_follows_it(source):
     stream = bitplanes.encode(source[0], WHOLE, source[1], 10**6, 16.0)
     assert stream.complete
     for padding in (b"", bytes(9), b"\xff" * 9):
-        assert np.abs(decoded(stream.data + padding, WHOLE, source)[0] - source[0]).max() < 0.126 * 3**0.5
+        estimates = decoded(stream.data + padding, WHOLE, source)[0]
+        assert np.linalg.norm(estimates - source[0], axis=0).max() < 0.126 * 3**0.5
 
 
 def test_a_tinted_picture_costs_no_more_than_a_grey_one(source):

@@ -81,7 +81,8 @@ def encode(
         return encode(pyramid, tile, weights, size, width_of(0), trace=trace)
     head = bytes([own * _OWN_AXES | (top - _LEAST_TOP) << 3 | phase]) + name
     data = head + rangecoder.finish(*coder, sealed=True)
-    job.trace["byte"][: job.traced[0]] += len(head)
+    places: NDArray[np.int32] = job.trace["byte"].view(np.int32)[: job.traced[0]]
+    places += len(head)
     removed = np.concatenate([np.zeros(len(head)), job.gains.cumsum()])[: min(len(data), size) + 1]
     rows = min(rows, int(job.traced[0]))
     return Stream(

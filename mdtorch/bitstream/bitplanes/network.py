@@ -86,9 +86,9 @@ def _aligned(array: NDArray[np.int16]) -> NDArray[np.int16]:
 
 
 def memory(bands: int) -> Memory:
-    layers = (np.zeros(width, np.int16) for width in WIDTHS[:3])
+    inputs, first, second = (np.zeros(width, np.int16) for width in WIDTHS[:3])
     learned = np.zeros((CLASSES, SECOND), np.int32), np.zeros((bands, INPUTS), np.int32)
-    return Memory(*layers, *learned)  # type: ignore[call-arg]
+    return Memory(inputs, first, second, *learned)
 
 
 @inline

@@ -1,5 +1,7 @@
 """A quick model of the embedded coder, used to plan before anything is coded."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -56,6 +58,6 @@ class RateModel:
         total = torch.zeros(shape, dtype=torch.float32)
         for band in Wavelet(LEVELS).bands(self.pyramid):
             if band.numel():
-                bits = sum(_bits(plane / threshold) for plane in band.split(1))
+                bits = reduce(torch.add, (_bits(plane / threshold) for plane in band.split(1)))
                 total += F.adaptive_avg_pool2d(bits, shape)[0] * bits.numel()
         return total.double().numpy() + (total.mean().item() * 1e-3 + 1e-9)

@@ -27,7 +27,7 @@ class Decoder(nn.Module):
         self.color = ColorTransform()
 
     def forward(self, pyramid: Tensor, widths: Tensor) -> Tensor:
-        shapes = band_shapes(*pyramid.shape[-2:], LEVELS)
+        shapes = band_shapes(pyramid.shape[-2], pyramid.shape[-1], LEVELS)
         (height, width), (rows, columns), (low_rows, low_columns) = shapes[0], shapes[2], shapes[-1]
         coarse = pyramid[..., :rows, :columns].clone()
         coarse[..., :low_rows, :low_columns] = _conceal(
@@ -56,7 +56,7 @@ def _conceal(low: Tensor, known: Tensor) -> Tensor:
     weight = known.to(low.dtype)
     if max(low.shape[-2:]) == 1:
         return low * weight
-    half = band_shapes(*low.shape[-2:], 1)[1]
+    half = band_shapes(low.shape[-2], low.shape[-1], 1)[1]
     share = F.adaptive_avg_pool2d(weight, half)
     mean = F.adaptive_avg_pool2d(low * weight, half) / share.clamp(min=1e-3)
     guess = F.interpolate(_conceal(mean, share > 0), low.shape[-2:], mode="bilinear")
@@ -101,7 +101,7 @@ def _crop(pyramid: Tensor, down: tuple[Tensor, Tensor], across: tuple[Tensor, Te
 def _log_widths(codes: Tensor, like: Tensor) -> Tensor:
     """Log2 widths; the low band gets the local mean of the details beside it, as the scale."""
     widths = (codes.to(like.dtype) / 8 - 3).clamp_(max=12)
-    _, (height, width), (rows, columns) = band_shapes(*codes.shape[-2:], 2)
+    _, (height, width), (rows, columns) = band_shapes(codes.shape[-2], codes.shape[-1], 2)
     if height > rows and width > columns:
         luma = widths[:, :1, :height, :width]
         inner_rows, inner_columns = height - rows, width - columns
