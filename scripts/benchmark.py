@@ -52,10 +52,10 @@ def pillow_times(pixels: Tensor, bpp: float) -> tuple[float, float]:
         image.save(file, "AVIF", quality=quality, **options)
         return 8 * file.tell() / pixels[0].numel()
 
-    quality = min(range(25, 90, 10), key=lambda quality: abs(avif(quality) - bpp))
+    quality = min(range(30, 90, 12), key=lambda quality: abs(avif(quality) - bpp))
     options = {"irreversible": True, "mct": int(len(pixels) == 3), "quality_mode": "rates"}
     image.save(stream, "JPEG2000", no_jp2=True, quality_layers=[8 * len(pixels) / bpp], **options)
-    return best_time(lambda: avif(quality), 5), best_time(lambda: Image.open(stream).load(), 9)
+    return best_time(lambda: avif(quality), 3), best_time(lambda: Image.open(stream).load(), 9)
 
 
 def training_speed(scheme: str, n: int, pixels: Tensor) -> float:
@@ -67,13 +67,14 @@ def training_speed(scheme: str, n: int, pixels: Tensor) -> float:
         nats = -sum(part.log().sum() for part in out["likelihoods"].values())
         (F.mse_loss(out["x_hat"], x) + nats / x.numel()).backward()
 
-    return len(x) / best_time(step, 2)
+    return len(x) / best_time(step, 1)
 
 
-def scheme_row(scheme: str, path: Path, bpp: float, peers: tuple[float, float]) -> str:
+def scheme_row(scheme: str, path: Path, bpp: float) -> str:
     pixels, n = to_pixels(path), min(4, registry.lookup(scheme).n_range[1])
     descriptions = mdtorch.encode(pixels, scheme=scheme, n=n, bpp=bpp)
     encoding = best_time(lambda: mdtorch.encode(pixels, scheme=scheme, n=n, bpp=bpp), 3)
+    peers = pillow_times(pixels, bpp)  # between the two, since a machine's speed drifts
     decoding = max(
         best_time(lambda kept=kept: mdtorch.decode(kept), 3)  # type: ignore[misc]
         for kept in (descriptions, descriptions[1:])
@@ -114,11 +115,9 @@ def main() -> None:
         schemes = args.scheme or [registry.DEFAULT]
         rows = [(size_row, s, args.image, args.bpp, mp) for s in schemes for mp in args.megapixels]
     else:
-        peers = pillow_times(to_pixels(args.image), args.bpp)
-        print(f"AVIF encode {peers[0]:.3f} s, JPEG 2000 decode {peers[1]:.3f} s")
         columns = ["n", "Encode / AVIF", "Decode / JPEG 2000", "Peak GB", "Training crops/s"]
         schemes = args.scheme or mdtorch.schemes()
-        rows = [(scheme_row, scheme, args.image, args.bpp, peers) for scheme in schemes]
+        rows = [(scheme_row, scheme, args.image, args.bpp) for scheme in schemes]
     print(f"{torch.get_num_threads()} threads\n\n| Scheme | {' | '.join(columns)} |")
     print("|---" * (len(columns) + 1) + "|")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:

@@ -20,7 +20,8 @@ from mdtorch.codecs.target import BudgetTooSmall, Target, arrivals
 
 _OCTAVE = 256  # step codes per doubling
 _LEVELS = 255  # of protection
-_SAMPLE_VALUES = 200_000
+#: A picture of up to the first many values is probed whole, and a larger one on the second many.
+_WHOLE_VALUES, _SAMPLE_VALUES = 300_000, 125_000
 _TILE = 64
 
 
@@ -108,7 +109,7 @@ def meet(
 def sample(x: Tensor) -> Tensor:
     """A mosaic of tiles spread evenly over a picture, or the picture itself if it is small."""
     _, channels, height, width = x.shape
-    if x.numel() <= 1.5 * _SAMPLE_VALUES:
+    if x.numel() <= _WHOLE_VALUES:
         return x
     tile_height, tile_width = min(_TILE, height), min(_TILE, width)
     rows, columns = height // tile_height, width // tile_width
@@ -164,10 +165,12 @@ class _Probe:
     def _near(self, level: int) -> tuple[int, Attempt, float]:
         """The step code for the budget, an attempt near it, and the log error still to add."""
         if level not in self._found:
-            known = sorted(self._found)
+            known = sorted(self._found, key=lambda at: abs(at - level))[:2]
             code = Setting.nearest(16, 0).step_code
-            if known:
-                code = round(float(np.interp(level, known, [self._found[at][0] for at in known])))
+            if known:  # along the line through the nearest two
+                near, far = (self._found[at][0] for at in (known[0], known[-1]))
+                slope = (far - near) / (known[-1] - known[0] or 1)
+                code = min(max(round(near + slope * (level - known[0])), 0), Setting.COARSEST)
             points = []
             for _ in range(6):
                 attempt = self.coder(Setting(code, level))
