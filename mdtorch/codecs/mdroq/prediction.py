@@ -58,7 +58,7 @@ class BlockPredictor(nn.Module):
             around, filters = _on_grid(around, 16), _on_grid(filters, 12)
         dense = filters.new_zeros(len(filters), ENTRIES, ENTRIES)
         dense = dense.scatter(2, self.taps[list(stage.sides)], filters)
-        prediction = around.flatten(2) @ dense.transpose(1, 2).flatten(0, 1)
+        prediction = F.linear(around.flatten(2), dense.transpose(0, 1).flatten(1))
         prediction[..., 0] += mean
         return prediction
 
