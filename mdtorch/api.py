@@ -76,7 +76,8 @@ def encode(
         n = kind.choose_n(pixels, rate, check_loss(loss))
     codec = _build(scheme, saved, n, loss, options)
     if bpp is None:
-        rate = max(rate, 8 * codec.n * share / area)
+        fewest = codec.n if packet_size is None else kind.n_range[0]
+        rate = max(rate, 8 * fewest * share / area)
     return codec.compress(pixels, bpp=rate, redundancy=redundancy, packet_size=packet_size)
 
 

@@ -36,7 +36,7 @@ def checked(pixels, scheme, bpp, **settings):
     assert one.shape == every.shape == pixels.shape
     assert sum(sizes) <= budget
     assert max(sizes) <= 1.05 * budget / len(sizes)
-    assert sum(sizes) >= 0.97 * budget - len(sizes) or torch.equal(every, pixels)
+    assert sum(sizes) >= 0.97 * budget or torch.equal(every, pixels)
     return psnr(pixels, one), psnr(pixels, every)
 
 

@@ -72,15 +72,19 @@ class Layout:
         return [range(*ends) for ends in pairwise(self.n * at // count for at in range(count + 1))]
 
 
-def protect(streams: Sequence[bytes], layout: Layout, size: int) -> list[bytes]:
-    """Payloads of ``size`` bytes. Each stream is cut, or padded with zeros, to the room it has."""
+def protect(streams: Sequence[bytes], layout: Layout, size: int, longer: int = 0) -> list[bytes]:
+    """Payloads of ``size`` bytes, of which the first ``longer`` have one more.
+
+    Each stream is cut, or padded with zeros, to the room it has.
+    """
     rest = size - layout.protected_size
-    sizes = [data * layout.shard for data, _ in layout.layers] + [rest]
-    pieces: list[list[bytes]] = [[] for _ in sizes]  # by layer, then by description
+    sizes = [data * layout.shard for data, _ in layout.layers]
+    pieces: list[list[bytes]] = [[] for _ in range(len(sizes) + 1)]  # by layer and description
     for stream, carriers in zip(streams, layout.subsets, strict=True):
-        reader = Reader(stream.ljust(sum(sizes) * len(carriers), b"\0"))
-        for layer, piece_size in zip(pieces, sizes, strict=True):
+        reader = Reader(stream.ljust((size + 1) * len(carriers), b"\0"))
+        for layer, piece_size in zip(pieces, sizes, strict=False):
             layer += [reader.take(piece_size) for _ in carriers]
+        pieces[-1] += [reader.take(rest + (index < longer)) for index in carriers]
     columns = [[layout.pack()] * layout.n]
     for layer, (_, count) in zip(pieces, layout.layers, strict=False):
         parity = erasure.parity(erasure.split(b"".join(layer), layout.shard), count * layout.n)

@@ -112,8 +112,9 @@ class WaveletRestorer(nn.Module):
 
     def _corrections(self, output: Tensor, log_scale: Tensor, like: Tensor) -> Tensor:
         """Twelve planes in units of the local width, as a one-level pyramid."""
-        # Nothing is corrected once rounding to 8 bits is the larger error.
-        scale = (torch.exp2(log_scale.clamp(max=8)) - 0.5).clamp(min=0) * _OUTPUT_GAIN
+        # What is left at widths under 2 is noise, so from 8 down the corrections fade out.
+        fade = ((log_scale - 1) / 2).clamp(0, 1)
+        scale = (torch.exp2(log_scale.clamp(max=8)) - 0.5) * fade * _OUTPUT_GAIN
         low, across, down, diagonal = (output.to(like.dtype) * scale).split(3, 1)
         (height, width), (rows, columns) = band_shapes(like.shape[-2], like.shape[-1], 1)
         top = torch.cat([low[..., :rows, :columns], across[..., :rows, : width - columns]], -1)

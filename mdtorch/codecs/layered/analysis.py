@@ -68,7 +68,8 @@ class Encoder(nn.Module):
         lattice = Lattice(pyramid.shape[1], pyramid.shape[2], len(shares))
 
         def rooms(layout: Layout, margin: float = 1.0) -> NDArray[np.int64]:
-            length = min(round(margin * (size - layout.parity_size)), size - 1)
+            # One more, since the odd bytes of a budget go to some of the payloads.
+            length = min(round(margin * (size - layout.parity_size)), size - 1) + 1
             return shares * length - lattice.name_size
 
         def code_tiles(lengths: NDArray[np.int64], **options: bool) -> list[bitplanes.Stream]:

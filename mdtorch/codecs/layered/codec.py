@@ -69,7 +69,8 @@ class Layered(Codec):
             raise BudgetTooSmall([_LEAST_PAYLOAD] * self.n)
         coded = self._code(self.encoder(x)[0], target, size, trace=False)
         size = self._trimmed(coded, size)
-        return protection.protect(coded.data, coded.layout, size)
+        odd = size == target.total // self.n < target.each
+        return protection.protect(coded.data, coded.layout, size, odd * (target.total % self.n))
 
     def parse(self, payload: bytes, index: int, shape: Shape) -> tuple[Layout, bytes]:
         return Layout.read(payload, self.n), payload

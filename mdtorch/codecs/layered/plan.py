@@ -36,7 +36,8 @@ class Curve:
         gains = isotonic_regression(-np.diff(errors) / steps, weights=steps, increasing=False).x
         # Made strictly falling, so that a size can be read off a slope.
         gains = np.maximum(gains, 1e-9) * np.linspace(1.001, 1, len(gains))
-        self.errors = errors[0] - np.concatenate([[0], (gains * steps).cumsum()])
+        # Counted from the end: with bytes to spare, tiny differences there decide the plan.
+        self.errors = np.append((gains * steps)[::-1].cumsum()[::-1], 0)
         middles = np.concatenate([[0], self.sizes[1:] - steps / 2, self.sizes[-1:]])
         slopes = np.log(np.concatenate([gains[:1] * 1.01, gains, gains[-1:] / 1.01]))
         self._by_slope = slopes[::-1], middles[::-1]
@@ -149,8 +150,8 @@ def _in_shards(n: int, group: int, size: int, counts: list[int], sizes: list[flo
         wanted = (end - layout.protected_size + layout.parity_size) / shard
         room = min((size - layout.protected_size - 2) // shard, erasure.MAX_SHARDS // n)
         while k < n and room > 1:
-            data = min(round(wanted), room * k // n)
-            parity = -(-data * (n - k) // k)
+            data = min(round(wanted), max(room * k // n, 1))
+            parity = min(-(-data * (n - k) // k), room - data)
             if 2 * k > n:  # a parity shard is the coarser unit, and the count may move a little
                 parity = round(min(wanted * (n - k) / k, room * (n - k) / n))
                 data = min(parity * k // (n - k), room - parity)

@@ -72,6 +72,33 @@ def test_an_ample_budget_gives_the_exact_picture_from_any_one_description():
     assert torch.equal(mdtorch.decode(descriptions[1]), pixels)
 
 
+@pytest.mark.filterwarnings("error::mdtorch.Notice")
+def test_small_packets_get_what_protection_they_can_hold():
+    packets = mdtorch.encode(photo(200, 256), packet_size=51, loss=0.95)
+    assert psnr(photo(200, 256), mdtorch.decode(packets[::6])) > 12
+
+
+@pytest.mark.parametrize("packet_size", [29, 31, 51])
+def test_the_odd_bytes_of_a_budget_are_used(packet_size):
+    pixels = photo(192, 256)
+    packets = mdtorch.encode(pixels, bpp=1, packet_size=packet_size)
+    assert sum(map(len, packets)) > 0.995 * 192 * 256 / 8
+    assert psnr(pixels, mdtorch.decode(packets)) > 27
+
+
+def test_packets_keep_to_the_default_rate():
+    assert sum(map(len, mdtorch.encode(photo(), packet_size=255))) <= 96 * 128 / 8
+
+
+def test_at_high_rates_the_restorer_does_no_harm():
+    pixels, plain = photo(), mdtorch.create(n=1)
+    descriptions = plain.compress(pixels, bpp=7)
+    restored = plain.decompress(descriptions)
+    for last in (plain.decoder.restorer.coarse_out, plain.decoder.restorer.fine_out):
+        last.register_forward_hook(lambda _, __, output: output * 0)
+    assert psnr(pixels, restored) > psnr(pixels, plain.decompress(descriptions)) - 0.05
+
+
 def test_restoring_in_blocks_leaves_no_seams(monkeypatch):
     descriptions = mdtorch.encode(photo(203, 322), n=2, bpp=0.4)
     whole = mdtorch.decode(descriptions[:1])

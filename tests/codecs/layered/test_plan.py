@@ -57,3 +57,10 @@ def test_a_hedge_costs_little_on_the_stated_link_and_saves_a_worse_one():
     )
     assert expected_error(hedged, 0.1) < 1.1 * expected_error(plain, 0.1)
     assert expected_error(hedged, 0.3) < 0.3 * expected_error(plain, 0.3)
+
+
+@pytest.mark.parametrize(("n", "loss"), [(2, 0.0), (4, 0.0), (64, 0.01)])
+def test_bytes_to_spare_never_shorten_the_stream(n, loss):
+    size = round(1.3 * SIZE)
+    layout = plan.for_outcomes(CURVE, plan.outcomes(n, loss, 0), size)
+    assert size - layout.parity_size > 0.99 * SIZE
