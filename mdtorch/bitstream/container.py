@@ -1,8 +1,10 @@
 """The envelope of every description: a header and a checksum. See docs/format.md."""
 
+import hashlib
 import math
 import zlib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from mdtorch.bitstream.fields import Reader, varint
 from mdtorch.errors import MAX_PIXELS, ArgumentError, DescriptionError
@@ -61,6 +63,16 @@ def pack(header: Header, payload: bytes) -> bytes:
 def has_signature(start: bytes) -> bool:
     """Whether bytes that start so can be a description."""
     return start.startswith(_CODESTREAM) or (bool(start) and start[0] & 0xF0 == _MAGIC)
+
+
+def pack_all(headers: Sequence[Header], payloads: Sequence[bytes]) -> list[bytes]:
+    """One encoding's descriptions, under the image id that its payloads hash to."""
+    digest = hashlib.blake2b(b"".join(payloads), digest_size=IMAGE_ID_BYTES)
+    image_id = int.from_bytes(digest.digest())
+    return [
+        pack(replace(header, image_id=image_id), payload)
+        for header, payload in zip(headers, payloads, strict=True)
+    ]
 
 
 def parse(description: bytes) -> tuple[Header, bytes]:

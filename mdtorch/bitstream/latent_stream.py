@@ -4,7 +4,6 @@ The header's scheme is ``latent``, its size is the picture's, and its weights na
 payload is the latent's height and width as varints, and then the range coder's stream.
 """
 
-import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -41,12 +40,8 @@ def write(symbols: NDArray[np.int32], model: Integers, name: int, size: Size) ->
         raise ArgumentError(f"expected a size of at least the latent's {rows, columns}, got {size}")
     start = varint(rows) + varint(columns)
     payloads = [start + latent.encode(*pair) for pair in zip(symbols, model, strict=True)]
-    digest = hashlib.blake2b(b"".join(payloads), digest_size=container.IMAGE_ID_BYTES)
-    image_id = int.from_bytes(digest.digest())
-    return [
-        container.pack(Header(SCHEME, n, index, 1, *size, image_id, name), payload)
-        for index, payload in enumerate(payloads)
-    ]
+    headers = [Header(SCHEME, n, index, 1, *size, weights=name) for index in range(n)]
+    return container.pack_all(headers, payloads)
 
 
 def read(descriptions: Descriptions, model: Integers, name: int, shape_for: ShapeFor) -> Received:

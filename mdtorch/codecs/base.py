@@ -1,7 +1,5 @@
 """What every scheme is: a module that trains, and that writes and reads real descriptions."""
 
-import dataclasses
-import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -170,12 +168,7 @@ class Codec(nn.Module):
                 f"{width}x{height} image: the smallest that works is "
                 f"bpp={_smallest_rate(small.sizes, target_at):g}"
             ) from None
-        digest = hashlib.blake2b(b"".join(payloads), digest_size=container.IMAGE_ID_BYTES)
-        image_id = int.from_bytes(digest.digest())
-        return [
-            container.pack(dataclasses.replace(header, image_id=image_id), payload)
-            for header, payload in zip(headers, payloads, strict=True)
-        ]
+        return container.pack_all(headers, payloads)
 
     def decompress(self, descriptions: Descriptions) -> Tensor:
         """The uint8 ``(C, H, W)`` picture from any of the descriptions that this module wrote."""
