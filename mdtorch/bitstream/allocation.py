@@ -62,34 +62,34 @@ class Goal:
     ) -> Layout:
         """The best near this one, for streams that are better at their ends than on the way.
 
-        ``prefixes`` has the error against the share of a stream, whatever its length, and ``ends``
-        says how the error at the end changes with that length.
+        ``prefixes`` has the error against the share of a stream of this layout, and ``ends`` the
+        error of whole streams against their length. At another length, each share is taken to be
+        as far from a whole stream of as many bytes.
         """
         first = size - layout.parity_size
         weights, _ = _terms(outcomes(self.planned, self.loss, self.hedge), layout.group)
+        shares = np.append(prefixes.sizes, np.linspace(1.05, 1.5, 10))
+        excess = prefixes.measured / (ends.error(prefixes.sizes * first) + ends.floor)
+        excess = np.interp(shares, prefixes.sizes, excess)
 
-        def scale(length: Floats) -> Floats:
-            return (ends.error(length) + ends.floor) / (
-                ends.error(np.array(first, np.float64)) + ends.floor
-            )
+        def errors(length: float) -> Floats:
+            return excess * (ends.error(shares * length) + ends.floor)
 
         def for_length(length: float) -> Layout:
-            beyond = np.linspace(1.05, 1.5, 10)
-            sizes = np.append(prefixes.sizes, beyond) * length
-            last = prefixes.floor * (scale(beyond * length) / scale(np.array(length, np.float64)))
-            return self.layout(ErrorCurve(sizes, np.append(prefixes.measured, last)), size)
+            return self.layout(ErrorCurve(shares * length, errors(length)), size)
 
         def expected_error(found: Layout) -> float:
             length, rebuilt = size - found.parity_size, np.zeros(self.planned)
             for (data, _), needed in zip(found.layers, found.needed, strict=True):
                 rebuilt[max(needed * self.planned // self.n, 1) - 1 :] += data * found.shard
             rebuilt[-1] = length
-            errors = np.interp(rebuilt / length, prefixes.sizes, prefixes.measured)
-            return float(weights @ errors * scale(np.array(length, np.float64)))
+            return float(weights @ np.interp(rebuilt / length, shares, errors(length)))
 
         if self.redundancy is not None:
             return for_length(first)
-        return min((for_length(first * ratio) for ratio in _LENGTHS), key=expected_error)
+        best = min((for_length(first * ratio) for ratio in _LENGTHS), key=expected_error)
+        # At the length that it really leaves, its layers end where the bit planes do.
+        return min(best, for_length(size - best.parity_size), key=expected_error)
 
     def slopes(self, layout: Layout) -> list[float]:
         """For each protected layer, the rate-distortion slope at its end over that at the last."""

@@ -66,3 +66,22 @@ def test_bytes_to_spare_never_shorten_the_stream(n, loss):
     size = round(1.3 * SIZE)
     layout = allocation.for_outcomes(CURVE, allocation.outcomes(n, loss, 0), size)
     assert size - layout.parity_size > 0.99 * SIZE
+
+
+@pytest.mark.parametrize("loss", [0.03, 0.1, 0.2, 0.3, 0.45])
+def test_layers_for_a_stream_of_bit_planes_are_as_good_as_an_exhaustive_search_finds(loss):
+    def cut(share, length):
+        """Best at the ends of its planes, and up to 1.5 dB worse between them."""
+        ripple = np.sin(np.pi * np.log(np.maximum(share, 1e-3)) / np.log(0.4)) ** 2
+        return error(share * length) * (1 + 0.4 * ripple)
+
+    def expected(protected):
+        length = SIZE - protected
+        lost = loss / (1 + loss)
+        return (1 - lost) * cut(1.0, length) + lost * cut(protected / length, length)
+
+    goal, shares = allocation.Goal(2, loss, 0), np.linspace(0, 1, 160) ** 1.5
+    first = goal.layout(CURVE, SIZE)
+    prefixes = allocation.ErrorCurve(shares, cut(shares, SIZE - first.parity_size))
+    best = expected(np.arange(SIZE // 2 + 1)).min()
+    assert expected(sizes_of(goal.refine(first, prefixes, CURVE, SIZE))[0]) < 1.005 * best

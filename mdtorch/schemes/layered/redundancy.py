@@ -19,8 +19,9 @@ _STREAM_START = 8  # bytes of a stream before it shows anything
 #: The thresholds at which the bit planes end, in octaves over the last. A real layer ends with a
 #: plane, and rather with a later one than its slope alone says: by this many octaves.
 _PLANE_ENDS = (0.07, *(math.log2(1.08 * STEP * (2**plane - LEAN)) for plane in range(1, PLANES)))
-_LATER = 0.2
+_LATER = 0.25
 _ELSEWHERE = 0.35  # the share of the way from that end back to the slope's own threshold
+_PAST = 0.13  # octaves that it runs on into the next plane, where the restorer gains most
 
 
 class Layer(NamedTuple):
@@ -79,4 +80,4 @@ def _plane_end(slope: float) -> float:
     """The mean over pictures, some of which end the layer at the next plane instead."""
     octaves = math.log2(slope) / 2  # the slope goes as the square of the threshold
     likeliest = min(_PLANE_ENDS, key=lambda end: abs(end + _LATER - octaves))
-    return likeliest + _ELSEWHERE * (octaves - likeliest)
+    return max(likeliest + _ELSEWHERE * (octaves - likeliest) - _PAST, _PLANE_ENDS[0])

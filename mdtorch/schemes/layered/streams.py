@@ -18,6 +18,9 @@ from mdtorch.schemes.layered.tiles import Cells, TileGrid, region
 Integers = NDArray[np.int64]
 
 _CURVE_POINTS = 160
+#: The restorer gains more the more it is given, so the picture's error goes as this power of the
+#: coefficients'. Halfway through a stream, where the last plane starts, it gains these dB on top.
+_RESTORED_POWER, _HALFWAY_GAIN = 1.1, 0.4
 
 
 @dataclass(frozen=True)
@@ -112,8 +115,11 @@ class TileEncoder:
             )
             self.layout = self.goal.layout(curve, self.size)
         else:
-            prefixes = ErrorCurve(shares, errors([each.reached + name_size for each in streams]))
-            ends = modelled_curve(self.model, self.goal.n)
+            measured = errors([each.reached + name_size for each in streams]) ** _RESTORED_POWER
+            gain = _HALFWAY_GAIN * np.sin(np.pi * shares) ** 2
+            prefixes = ErrorCurve(shares, measured / 10 ** (gain / 10))
+            model = modelled_curve(self.model, self.goal.n)
+            ends = ErrorCurve(model.sizes, model.measured**_RESTORED_POWER)
             self.layout = self.goal.refine(self.layout, prefixes, ends, self.size)
 
 
