@@ -67,7 +67,7 @@ class Goal:
         as far from a whole stream of as many bytes.
         """
         first = size - layout.parity_size
-        weights, _ = _terms(outcomes(self.planned, self.loss, self.hedge), layout.group)
+        weights, _ = self.terms(layout)
         shares = np.append(prefixes.sizes, np.linspace(1.05, 1.5, 10))
         excess = prefixes.measured / (ends.error(prefixes.sizes * first) + ends.floor)
         excess = np.interp(shares, prefixes.sizes, excess)
@@ -79,11 +79,8 @@ class Goal:
             return self.layout(ErrorCurve(shares * length, errors(length)), size)
 
         def expected_error(found: Layout) -> float:
-            length, rebuilt = size - found.parity_size, np.zeros(self.planned)
-            for (data, _), needed in zip(found.layers, found.needed, strict=True):
-                rebuilt[max(needed * self.planned // self.n, 1) - 1 :] += data * found.shard
-            rebuilt[-1] = length
-            return float(weights @ np.interp(rebuilt / length, shares, errors(length)))
+            curve = errors(size - found.parity_size)
+            return float(weights @ np.interp(self.shares(found, size), shares, curve))
 
         if self.redundancy is not None:
             return for_length(first)
@@ -91,12 +88,22 @@ class Goal:
         # At the length that it really leaves, its layers end where the bit planes do.
         return min(best, for_length(size - best.parity_size), key=expected_error)
 
+    def terms(self, layout: Layout) -> tuple[Floats, Floats]:
+        """``weight[k]`` and ``price[k]`` on this link."""
+        return _terms(outcomes(self.planned, self.loss, self.hedge), layout.group)
+
+    def shares(self, layout: Layout, size: int) -> Floats:
+        """``R[k] / R[n]`` in payloads of ``size`` bytes."""
+        rebuilt = np.zeros(self.planned)
+        for (data, _), needed in zip(layout.layers, layout.needed, strict=True):
+            rebuilt[max(needed * self.planned // self.n, 1) - 1 :] += data * layout.shard
+        return np.append(rebuilt[:-1] / (size - layout.parity_size), 1.0)
+
     def slopes(self, layout: Layout) -> list[float]:
         """For each protected layer, the rate-distortion slope at its end over that at the last."""
-        probabilities = outcomes(self.planned, self.loss, self.hedge)
         starts = [max(k * self.planned // self.n, 1) - 1 for k in layout.needed]
         starts = [min(start, self.planned - 2) for start in starts] + [self.planned - 1]
-        weights, prices = (np.add.reduceat(a, starts) for a in _terms(probabilities, layout.group))
+        weights, prices = (np.add.reduceat(a, starts) for a in self.terms(layout))
         ratios = np.maximum.accumulate((prices / weights)[::-1])[::-1]
         return (ratios[:-1] / ratios[-1]).tolist()
 

@@ -3,9 +3,11 @@ import pytest
 import torch
 from support import photo
 
+import mdtorch
 from mdtorch.codec import factory
 from mdtorch.entropy import bitplanes
 from mdtorch.entropy.bitplanes import grid, lowbands
+from mdtorch.entropy.bitplanes.quantizer import Upper
 from mdtorch.nn import Wavelet
 from mdtorch.schemes.layered import entropy
 
@@ -84,3 +86,17 @@ def test_the_integer_low_bands_are_those_of_the_wavelet(shape):
     y, x = np.ogrid[:rows, :columns]
     found = lows.samples[band["low"] + y * band["stride"] + x] / 16
     assert np.abs(found - expected.numpy()).max() < 0.4
+
+
+def test_weighing_the_upper_planes_improves_a_cut_stream_at_some_cost_to_the_whole():
+    encoder = mdtorch.create("layered").encoder
+    pyramid = encoder.analyse(photo(256, 256)[None] / 255)[0].detach().numpy()
+    source, tile = (pyramid, entropy.integer_weights(encoder.context)), (0, 256, 0, 256)
+
+    def errors(upper):
+        data = bitplanes.encode(pyramid, tile, source[1], 8000, 16.0, upper=upper).data
+        return [np.square(decoded(data[:n], tile, source)[0] - pyramid).sum() for n in (4000, 8000)]
+
+    (cut, whole), (plain_cut, plain_whole) = errors(Upper(2.0, 0.8)), errors(Upper(0.0, 0.0))
+    assert cut < 0.97 * plain_cut
+    assert plain_whole < whole < 1.15 * plain_whole

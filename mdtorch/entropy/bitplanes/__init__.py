@@ -8,6 +8,7 @@ Weights of format 1 have a coder of their own, in :mod:`.format1`.
 """
 
 import math
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,7 @@ from mdtorch.entropy.bitplanes import axes, format1, network, quantizer, walk
 from mdtorch.entropy.bitplanes import grid as grids
 from mdtorch.entropy.bitplanes.grid import DEEP_PLANES, LEAST_TOP, PHASES, PLANES
 from mdtorch.entropy.bitplanes.network import Weights
+from mdtorch.entropy.bitplanes.quantizer import TYPICAL_UPPER, Upper
 from mdtorch.entropy.bitplanes.stream import Stream, Tile, errors_by_byte, width_of
 
 __all__ = ["SLOPE", "STEP", "Stream", "Tile", "Weights", "compile_ahead", "decode", "encode"]
@@ -45,6 +47,7 @@ def encode(
     threshold: float,
     *,
     survey: bool = False,
+    upper: Upper = TYPICAL_UPPER,
 ) -> Stream:
     """Up to ``size`` bytes. They are at their best if the last plane ends with them, so the
     threshold is searched, from the one given.
@@ -55,14 +58,15 @@ def encode(
         return format1.encode(pyramid, tile, weights, size, threshold, survey=survey)
     compile_ahead()
     size, threshold = min(size, 8 * pyramid.size + 64), min(max(threshold, _FINEST), _COARSEST)
-    first, hints = _attempt(pyramid, tile, weights, size, threshold, np.zeros(0, quantizer.HINT))
+    attempt = partial(_attempt, pyramid, tile, weights, size, upper)
+    first, hints = attempt(threshold, np.zeros(0, quantizer.HINT))
     if survey or first.complete:
         return first
     tried, reached, power = [first], first.reached * _WITH_HINTS, _TYPICAL_POWER
     while len(tried) < _ATTEMPTS:
         before, change = threshold, min(max((size / reached) ** (1 / power), 1 / 8), 8)
         threshold = min(max(threshold * change, _FINEST), _COARSEST)
-        stream, fresh = _attempt(pyramid, tile, weights, size, threshold, hints)
+        stream, fresh = attempt(threshold, hints)
         if stream.complete:
             return stream
         # Over a short way, noise moves the size more than the threshold does.
@@ -80,6 +84,7 @@ def _attempt(
     tile: Tile,
     weights: Weights,
     size: int,
+    upper: Upper,
     threshold: float,
     hints: NDArray[np.void],
 ) -> tuple[Stream, NDArray[np.void]]:
@@ -90,7 +95,7 @@ def _attempt(
     name, matrix = axes.for_stream(grid.bands, pyramid, threshold, size)
     most = quantizer.FRACTION * ((1 << DEEP_PLANES - octave) - 2)
     energy = grids.load(grid, pyramid, matrix * (quantizer.FRACTION / step), most)
-    indices = quantizer.quantize(grid, SLOPE * (threshold / step) ** 2, hints)
+    indices = quantizer.quantize(grid, SLOPE * (threshold / step) ** 2, upper, hints)
     top = max(int(grid.bands["peak"].max()).bit_length() - 1, LEAST_TOP - octave, 0)
     coder = rangecoder.writer(2 * size + 16)
     writing = walk.start(coder, grid, weights, indices)

@@ -1,6 +1,7 @@
 """A tile's indices: one search of the trellis, through the bands in the order of the last plane."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -22,14 +23,27 @@ HINT_UNIT = 8  #: to a nat
 #: The weights of those logits beside the table, which knows the later relatives as they do not.
 _SIGNIFICANCE_WEIGHT, _SIGN_WEIGHT = 0.55, 0.4
 _SIGN_BITS = np.log2(1 + np.exp(-(np.arange(-128, 128, dtype=np.int64) + 0.5) / HINT_UNIT))
-#: Above the last plane: where the least significant magnitude is put, its bits over the table's,
-#: and the weights of those bits and of the error there, beside the final ones.
-UPPER_POINT, UPPER_BITS, UPPER_PRICE, UPPER_WEIGHT = 1.95, 1.0, 0.5, 0.14
+#: Above the last plane: where the least significant magnitude is put, and its extra bits.
+UPPER_POINT, UPPER_BITS = 1.95, 1.0
 _AT_ONCE = 4096  # candidates; the path is settled after so many, which costs next to nothing
 
 
+class Upper(NamedTuple):
+    """What the planes above the last count for besides, where the whole stream counts for 1.
+
+    A protected layer tends to end with them. Their bits are then sent again as parity, at this
+    ``price``, and they are all that is seen of a lost tile, whose error has this ``weight``.
+    """
+
+    price: float
+    weight: float
+
+
+TYPICAL_UPPER = Upper(0.5, 0.14)
+
+
 @kernel
-def quantize(grid: Grid, slope: float, hints: NDArray[np.void]) -> NDArray[np.int32]:
+def quantize(grid: Grid, slope: float, upper: Upper, hints: NDArray[np.void]) -> NDArray[np.int32]:
     """The magnitudes of the indices. A band's ``peak`` becomes the largest, or 1 if it is coded.
 
     ``hints`` may be empty.
@@ -51,7 +65,7 @@ def quantize(grid: Grid, slope: float, hints: NDArray[np.void]) -> NDArray[np.in
                 candidate = candidates[count]
                 candidate.magnitude, candidate.activity = magnitude, grid.activity[at]
                 candidate.extra, candidate.place = extra, at
-                candidate.upper = _upper_cost(magnitude, grid.activity[at], slope)
+                candidate.upper = _upper_cost(magnitude, grid.activity[at], slope, upper)
                 candidate.zeros = zeros % trellis.PERIOD
                 count, zeros = count + 1, 0
                 if count == _AT_ONCE:
@@ -78,13 +92,10 @@ def _settle(
 
 
 @inline
-def _upper_cost(magnitude: float, activity: int, slope: float) -> float:
-    """What an index of 2 or more costs the planes above the last: bits, less the error it removes.
-
-    A protected layer tends to end with those planes, so their bits are sent again as parity.
-    """
+def _upper_cost(magnitude: float, activity: int, slope: float, upper: Upper) -> float:
+    """What an index of 2 or more costs the upper planes: bits, less the error it removes."""
     bits = trellis.BITS[uint64(activity // 2), 2] + UPPER_BITS
-    return UPPER_PRICE * slope * bits - UPPER_WEIGHT * UPPER_POINT * (2 * magnitude - UPPER_POINT)
+    return upper.price * slope * bits - upper.weight * UPPER_POINT * (2 * magnitude - UPPER_POINT)
 
 
 @inline

@@ -12,6 +12,7 @@ from mdtorch.bitstream.allocation import ErrorCurve, Goal
 from mdtorch.bitstream.parity import Layout
 from mdtorch.codec.rate_model import MISSING, RateModel, width_of
 from mdtorch.entropy import bitplanes
+from mdtorch.entropy.bitplanes.quantizer import TYPICAL_UPPER, Upper
 from mdtorch.schemes.layered.progress import in_parallel
 from mdtorch.schemes.layered.tiles import Cells, TileGrid, region
 
@@ -21,6 +22,10 @@ _CURVE_POINTS = 160
 #: The restorer gains more the more it is given, so the picture's error goes as this power of the
 #: coefficients'. Halfway through a stream, where the last plane starts, it gains these dB on top.
 _RESTORED_POWER, _HALFWAY_GAIN = 1.1, 0.4
+#: Shares of a stream: where the last plane starts, and past which a prefix has most of that plane.
+_UPPER_SHARE, _NEARLY_WHOLE = 0.43, 0.75
+_RESTORED_WEIGHT = 1.4  # a significant index also tells the restorer about its neighbours
+_MOST_WEIGHT = 0.4  # over the price; with more, the upper planes outgrow their layer
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,18 @@ class TileEncoder:
     def _rooms(self) -> Integers:
         return self.shares * (self.size - self.layout.parity_size) - self.grid.name_size
 
+    def _upper(self) -> Upper:
+        """More than is typical where much is protected. Less gains nothing."""
+        if self.goal.redundancy is not None:  # the layers are then not those for the link
+            return TYPICAL_UPPER
+        weights, prices = self.goal.terms(self.layout)
+        shares = self.goal.shares(self.layout, self.size)
+        whole = shares > _NEARLY_WHOLE
+        price = prices[~whole] @ np.minimum(shares[~whole] / _UPPER_SHARE, 1) / prices[whole].sum()
+        weight = _RESTORED_WEIGHT * weights[~whole & (shares > 0)].sum() / weights[whole].sum()
+        price = max(float(price), TYPICAL_UPPER.price)
+        return Upper(price, float(np.clip(weight, TYPICAL_UPPER.weight, _MOST_WEIGHT * price)))
+
     def _split(self, costs: NDArray[np.float64]) -> list[Cells]:
         tiles = self.grid.split(torch.from_numpy(costs)[None], torch.from_numpy(self.shares))
         return [tuple(cells) for cells in tiles[0].tolist()]
@@ -83,12 +100,18 @@ class TileEncoder:
     def _code(
         self, tiles: list[Cells], thresholds: list[float], survey: bool = False
     ) -> list[bitplanes.Stream]:
-        rooms = self._rooms().tolist()
+        rooms, upper = self._rooms().tolist(), self._upper()
 
         def code(at: int) -> bitplanes.Stream:
             tile = self.grid.pixels(tiles[at])
             return bitplanes.encode(
-                self.pyramid, tile, self.weights, rooms[at], thresholds[at], survey=survey
+                self.pyramid,
+                tile,
+                self.weights,
+                rooms[at],
+                thresholds[at],
+                survey=survey,
+                upper=upper,
             )
 
         label = "measuring" if survey else "encoding"

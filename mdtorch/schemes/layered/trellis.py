@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mdtorch.entropy import bitplanes, trellis
-from mdtorch.entropy.bitplanes.quantizer import UPPER_BITS, UPPER_POINT, UPPER_PRICE, UPPER_WEIGHT
+from mdtorch.entropy.bitplanes.quantizer import TYPICAL_UPPER, UPPER_BITS, UPPER_POINT
 
 _STATES, _STRETCH = 8, 32
 _SLOPE = bitplanes.SLOPE / bitplanes.STEP**2
@@ -61,7 +61,7 @@ class TrellisQuantizer(nn.Module):
         row = trellis.ODD_ZERO + 1
         upper = prices.index_select(0, rows // (2 * row) * row + 2) + _SLOPE * UPPER_BITS
         removed = UPPER_POINT * (2 * magnitudes - UPPER_POINT)
-        upper = upper.mul_(UPPER_PRICE).sub_(removed, alpha=UPPER_WEIGHT)
+        upper = upper.mul_(TYPICAL_UPPER.price).sub_(removed, alpha=TYPICAL_UPPER.weight)
         costs = costs.addcmul_((halves - 2).clamp_(0, 1), upper)
         odd_zero = prices.index_select(0, rows + trellis.ODD_ZERO)
         zero = torch.addcmul(_UNREACHED * subset * (3 - subset), subset / 3, odd_zero)
