@@ -63,7 +63,7 @@ class Descent:
         side_only = bool(self._side) and progress.step % _WHOLE_PERIOD != 1
         self.objective.train()
         self.optimizer.zero_grad()
-        with self.processes.mixed_precision(), rates.for_descent(self.codec):
+        with self.processes.mixed_precision(self.steered), rates.for_descent(self.codec):
             loss = self.objective(*self._trials(groups), side_only)
         loss.backward()
         for parameter in self.learned:

@@ -26,11 +26,16 @@ class Processes:
     def wrap(self, module: nn.Module) -> nn.Module:
         return module if self.count == 1 else DistributedDataParallel(module)
 
-    def mixed_precision(self) -> AbstractContextManager[object]:
-        """bfloat16 on a GPU that has it. Unlike float16 it needs no loss scaling, which waits."""
-        if self.device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False):
-            return torch.autocast("cuda", torch.bfloat16)
-        return nullcontext()
+    def mixed_precision(self, on_cpu: bool) -> AbstractContextManager[object]:
+        """bfloat16 where the hardware has it. Unlike float16 it needs no loss scaling, which waits.
+
+        A CPU uses it only with ``on_cpu``: a scheme written for release 0.1 expects float32 there.
+        """
+        if self.device.type == "cuda":
+            is_quick = torch.cuda.is_bf16_supported(including_emulation=False)
+        else:  # older versions of torch do not say
+            is_quick = on_cpu and getattr(torch.cpu, "get_capabilities", dict)().get("avx512_bf16")
+        return torch.autocast(self.device.type, torch.bfloat16) if is_quick else nullcontext()
 
     def add_up(self, values: Sequence[float]) -> list[float]:
         """Sums over all processes. Each waits here for the others."""

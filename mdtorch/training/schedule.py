@@ -17,7 +17,7 @@ _PACES = {
     "*.side_decoder.*": 1.0,
     "*.context.*": 0.1,
     "*.lifting": 0.0,
-    "*.restorer.*": 0.1,
+    "*.restorer.*": 0.2,
     "*.turn": 0.05,
     "*.entropy_coded": 0.02,
     "*.filters": 0.05,
