@@ -25,6 +25,9 @@ _PIECES = (*range(0, 16, 2), *(step << octave for octave in range(7) for step in
 MOST_HALVINGS = 4
 _PIXELS_PER_BYTE = 2500  # more than this would be detail, which the tiles' layers give better
 _LEAST, _USEFUL, _AMPLE = 8, 24, 48  # bytes in all
+#: A tile's first layers have wide dead zones, and are worse than the thumbnail at the same width.
+#: They take over from it gradually, as they become this many octaves finer.
+_FADE = 2
 
 
 @dataclass(frozen=True)
@@ -96,8 +99,9 @@ def decode(
     low.copy_(Wavelet(_SKIPPED).inverse(low.clone()))
     # The coder stops at one threshold for all bands, give or take a plane.
     code = min(int(np.median(codes[0])) + _SKIPPED * PER_OCTAVE | 1, MISSING)
-    better = widths[0] > code
-    estimates[:, better], widths[:, better] = small[:, better] * 2**_SKIPPED, code
+    share = np.clip((widths[0].astype(np.float32) - code) / (_FADE * PER_OCTAVE) + 1, 0, 1)
+    estimates += share * (code != MISSING) * (small * 2**_SKIPPED - estimates)
+    widths[:, widths[0] > code] = code
 
 
 def _low_band(small: Tensor) -> Tensor:

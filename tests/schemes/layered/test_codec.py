@@ -3,6 +3,7 @@ import random
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from PIL import Image
 from support import mse, photo, psnr, psnr_by_count, shared
@@ -65,6 +66,13 @@ def test_very_few_descriptions_show_the_whole_picture_and_no_arrival_harms_it(se
     figures = [psnr(pixels, mdtorch.decode(descriptions[:count])) for count in counts]
     assert figures[0] > psnr(pixels, pixels.float().mean((1, 2), keepdim=True)) + 4
     assert np.diff(figures).min() > -0.05
+
+
+def test_a_first_layer_of_a_few_bytes_does_not_spoil_the_thumbnail():
+    pixels = to_pixels(Image.fromarray(skimage.data.chelsea()))
+    descriptions = mdtorch.encode(pixels, n=8, bpp=2, loss=0.1)
+    one, two = (psnr(pixels, mdtorch.decode(descriptions[:count])) for count in (1, 2))
+    assert two > one
 
 
 @pytest.mark.filterwarnings("error::mdtorch.Notice")
