@@ -69,8 +69,8 @@ class Goal:
         first = size - layout.parity_size
         weights, _ = self.terms(layout)
         shares = np.append(prefixes.sizes, np.linspace(1.05, 1.5, 10))
-        excess = prefixes.measured / (ends.error(prefixes.sizes * first) + ends.floor)
-        excess = np.interp(shares, prefixes.sizes, excess)
+        whole = ends.error(prefixes.sizes * first) + ends.floor
+        excess: Floats = np.interp(shares, prefixes.sizes, prefixes.measured / whole)
 
         def errors(length: float) -> Floats:
             return excess * (ends.error(shares * length) + ends.floor)

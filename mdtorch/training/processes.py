@@ -34,7 +34,8 @@ class Processes:
         if self.device.type == "cuda":
             is_quick = torch.cuda.is_bf16_supported(including_emulation=False)
         else:  # older versions of torch do not say
-            is_quick = on_cpu and getattr(torch.cpu, "get_capabilities", dict)().get("avx512_bf16")
+            found = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+            is_quick = on_cpu and found.get("avx512_bf16", False)
         return torch.autocast(self.device.type, torch.bfloat16) if is_quick else nullcontext()
 
     def add_up(self, values: Sequence[float]) -> list[float]:
