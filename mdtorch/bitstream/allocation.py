@@ -69,11 +69,15 @@ class Goal:
         first = size - layout.parity_size
         weights, _ = self.terms(layout)
         shares = np.append(prefixes.sizes, np.linspace(1.05, 1.5, 10))
-        whole = ends.error(prefixes.sizes * first) + ends.floor
-        excess: Floats = np.interp(shares, prefixes.sizes, prefixes.measured / whole)
+
+        def whole(sizes: Floats) -> Floats:
+            return ends.error(sizes) + ends.floor
+
+        ratios = prefixes.measured / whole(prefixes.sizes * first)
+        excess: Floats = np.interp(shares, prefixes.sizes, ratios)
 
         def errors(length: float) -> Floats:
-            return excess * (ends.error(shares * length) + ends.floor)
+            return excess * whole(shares * length)
 
         def for_length(length: float) -> Layout:
             return self.layout(ErrorCurve(shares * length, errors(length)), size)
