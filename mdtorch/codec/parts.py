@@ -5,6 +5,7 @@ A scheme has none of them until they are added, or until it loads weights that h
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -81,21 +82,28 @@ class BlockScheme(SteppedScheme):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         own = {key.removeprefix(prefix): t for key, t in state.items() if key.startswith(prefix)}
         held = {name for key in own for name in key.split(".")}
-        add(self, [part for part, (name, _) in _PARTS.items() if name in held], _bands(own))
+        named = [part for part, (name, _) in _PARTS.items() if name in held]
+        add(self, named, _bands(own), **_network_size(own))
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-def add(codec: BlockScheme, parts: Sequence[str], bands: int = 3) -> None:
+class _Sizes(NamedTuple):
+    bands: int
+    network: dict[str, int]
+
+
+def add(codec: BlockScheme, parts: Sequence[str], bands: int = 3, **network: int) -> None:
     """Give a scheme these of :data:`PARTS`, unless it has them. At first they change nothing.
 
     They serve pictures of so many bands, and grey ones. Parts for grey serve colour too.
+    ``network`` is the size of the :class:`SideDecoder`.
     """
-    like, bands = codec.log_step, 3 if bands == 1 else bands
+    like, sizes = codec.log_step, _Sizes(3 if bands == 1 else bands, network)
     for decoder in [each for each in codec.modules() if isinstance(each, BlockDecoder)]:
         # The same first weights everywhere, and the caller's random stream left alone.
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(0)
-            added = [layer for part in parts for layer in _PARTS[part][1](codec, decoder, bands)]
+            added = [layer for part in parts for layer in _PARTS[part][1](codec, decoder, sizes)]
         for layer in added:
             layer.to(like).train(codec.training)
 
@@ -110,8 +118,14 @@ def _bands(state: dict[str, Tensor]) -> int:
     return 3
 
 
-def _add_transforms(codec: BlockScheme, decoder: BlockDecoder, bands: int) -> list[nn.Module]:
-    color, blocks = LearnedColorTransform(bands), LearnedBlockTransform()
+def _network_size(state: dict[str, Tensor]) -> dict[str, int]:
+    """Of the side decoder in a ``state_dict``."""
+    biases = [t for key, t in state.items() if fnmatchcase(key, "*side_decoder.inner.*.bias")]
+    return {"width": biases[0].numel(), "blocks": len(biases)} if biases else {}
+
+
+def _add_transforms(codec: BlockScheme, decoder: BlockDecoder, sizes: _Sizes) -> list[nn.Module]:
+    color, blocks = LearnedColorTransform(sizes.bands), LearnedBlockTransform()
     for holder in [*codec.encoder.modules(), *decoder.modules()]:
         for name, layer in holder.named_children():
             if type(layer) is ColorTransform:
@@ -122,20 +136,20 @@ def _add_transforms(codec: BlockScheme, decoder: BlockDecoder, bands: int) -> li
     return [color, blocks]
 
 
-def _add_compander(codec: BlockScheme, decoder: BlockDecoder, bands: int) -> list[nn.Module]:
+def _add_compander(codec: BlockScheme, decoder: BlockDecoder, sizes: _Sizes) -> list[nn.Module]:
     if decoder.compander is None:
         codec.encoder.compander = decoder.compander = BandCompander(codec.places)
     return [decoder.compander]
 
 
-def _add_side_decoder(codec: BlockScheme, decoder: BlockDecoder, bands: int) -> list[nn.Module]:
+def _add_side_decoder(codec: BlockScheme, decoder: BlockDecoder, sizes: _Sizes) -> list[nn.Module]:
     if decoder.side_decoder is None:
-        decoder.side_decoder = SideDecoder(bands)
+        decoder.side_decoder = SideDecoder(sizes.bands, **sizes.network)
     return [decoder.side_decoder]
 
 
 #: For each part, the layer by whose name a ``state_dict`` shows it, and what adds it.
-_PARTS: dict[str, tuple[str, Callable[[BlockScheme, BlockDecoder, int], list[nn.Module]]]] = {
+_PARTS: dict[str, tuple[str, Callable[[BlockScheme, BlockDecoder, _Sizes], list[nn.Module]]]] = {
     "transform": ("rotation", _add_transforms),
     "quantizer": ("compander", _add_compander),
     "side-decoder": ("side_decoder", _add_side_decoder),

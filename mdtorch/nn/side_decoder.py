@@ -37,7 +37,7 @@ class SideDecoder(nn.Module):
 
     color: Tensor
 
-    def __init__(self, channels: int = 3, width: int = 32, blocks: int = 3) -> None:
+    def __init__(self, channels: int = 3, width: int = 48, blocks: int = 4) -> None:
         super().__init__()
         self.channels = check_integer("channels", channels, 1)
         width, blocks = check_integer("width", width, 1), check_integer("blocks", blocks, 1)

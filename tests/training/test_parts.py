@@ -72,6 +72,17 @@ def test_the_side_decoder_leaves_no_seam_between_its_stripes(monkeypatch):
     torch.testing.assert_close(layer(*given), whole)
 
 
+@torch.no_grad()
+def test_a_side_decoder_of_any_size_is_loaded_as_it_was_saved():
+    saved, loaded = (mdtorch.create("mdsq", n=2).eval() for _ in range(2))
+    saved.decoder.side_decoder = SideDecoder(width=8, blocks=2)
+    torch.nn.init.normal_(saved.decoder.side_decoder.last.weight)
+    given = photo(32, 40)[None] / 255, torch.tensor([[False, True]])
+    assert not torch.equal(loaded(*given)["x_hat"], saved(*given)["x_hat"])
+    loaded.load_state_dict(saved.state_dict())
+    assert torch.equal(loaded(*given)["x_hat"], saved(*given)["x_hat"])
+
+
 def test_a_run_reports_the_gain_that_real_bytes_have(images, tmp_path):
     output = tmp_path / "<b>"
     facts = mdtorch.train(
