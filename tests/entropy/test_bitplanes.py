@@ -100,3 +100,14 @@ def test_weighing_the_upper_planes_improves_a_cut_stream_at_some_cost_to_the_who
     (cut, whole), (plain_cut, plain_whole) = errors(Upper(2.0, 0.8)), errors(Upper(0.0, 0.0))
     assert cut < 0.97 * plain_cut
     assert plain_whole < whole < 1.15 * plain_whole
+
+
+def test_a_stream_that_lacks_its_last_bytes_has_the_widths_of_the_whole():
+    encoder = mdtorch.create("layered").encoder
+    pyramid = encoder.analyse(photo()[None] / 255)[0].detach().numpy()
+    source = pyramid, entropy.integer_weights(encoder.context)
+    data = bitplanes.encode(pyramid, WHOLE, source[1], 10**5, 8.0, survey=True).data
+    whole, nearly, half = (decoded(each, WHOLE, source) for each in (data, data[:-9], data[:1500]))
+    assert not np.array_equal(nearly[0], whole[0])
+    assert np.array_equal(nearly[1], whole[1])
+    assert half[1].mean() > whole[1].mean() + 4

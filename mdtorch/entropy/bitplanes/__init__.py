@@ -27,7 +27,10 @@ __all__ = ["SLOPE", "STEP", "Stream", "Tile", "Weights", "compile_ahead", "decod
 
 #: The step in thresholds, and the rate-distortion slope in squared thresholds per bit. A threshold
 #: is the dead zone of the scalar quantizer that has the same slope.
-STEP, SLOPE = 1.7, 0.2
+STEP, SLOPE = 1.7, 0.175
+#: The slope rises with the upper planes' weight, up to a limit. The same bytes then buy a finer
+#: step, which moves bits from the last plane to those above it.
+_SLOPE_PER_WEIGHT, _STEEPEST = 0.25, 0.23
 
 _HEAD, _OWN_AXES, _PER_OCTAVE, _TOPS = 2, 1 << 15, 64, 21
 _FINEST, _COARSEST = width_of(0), width_of(PHASES * (PLANES - 3))
@@ -95,7 +98,8 @@ def _attempt(
     name, matrix = axes.for_stream(grid.bands, pyramid, threshold, size)
     most = quantizer.FRACTION * ((1 << DEEP_PLANES - octave) - 2)
     energy = grids.load(grid, pyramid, matrix * (quantizer.FRACTION / step), most)
-    indices = quantizer.quantize(grid, SLOPE * (threshold / step) ** 2, upper, hints)
+    slope = min(SLOPE + _SLOPE_PER_WEIGHT * max(upper.weight - TYPICAL_UPPER.weight, 0), _STEEPEST)
+    indices = quantizer.quantize(grid, slope * (threshold / step) ** 2, upper, hints)
     top = max(int(grid.bands["peak"].max()).bit_length() - 1, LEAST_TOP - octave, 0)
     coder = rangecoder.writer(2 * size + 16)
     writing = walk.start(coder, grid, weights, indices)

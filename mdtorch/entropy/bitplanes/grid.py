@@ -190,6 +190,7 @@ def store(
     in_halves: bool,
 ) -> None:
     """Write the estimates, and the intervals' widths in eighths of an octave, into pyramids."""
+    whole = in_halves and _is_nearly_whole(grid, len(pyramid))
     for band in grid.bands:
         for y in range(band.top, band.bottom):
             row = pyramid[band.channel, band.pyramid_row + y, band.pyramid_column :]
@@ -203,5 +204,18 @@ def store(
                         estimate(abs(known), depth) if in_halves else centroid(abs(known), depth)
                     )
                     row[x] = np.sign(known) * found * unit
-                width = PHASES * depth + phase
-                row_widths[x] = (width & ~1) + (depth > 0) * CUT_SHORT if in_halves else width
+                lacking = 0 if whole else depth
+                width = PHASES * lacking + phase
+                row_widths[x] = (width & ~1) + (lacking > 0) * CUT_SHORT if in_halves else width
+
+
+@inline
+def _is_nearly_whole(grid: Grid, channels: int) -> bool:
+    """Whether only the last two orientations of the finest level lack any of the last plane.
+
+    A stream that overruns its bytes a little ends there. Little is lost with that end, but if the
+    widths showed it, the restorer would do worse on all of the tile.
+    """
+    band = grid.bands[-2 * channels - 1]
+    last = band.base + (band.bottom - 1) * band.stride + band.right - 1
+    return min(grid.depth[last], band.depth) == 0

@@ -34,8 +34,8 @@ WEIGHT_LIMIT, ACTIVATION_LIMIT, _BIAS_LIMIT = 4.0, _CEILING / _HIDDEN_UNIT, 64
 SIGMOID = tables.sigmoid_table(tables.DECAY_STEP, 11 * LOGIT_UNIT, nearest=True)
 
 #: The fractional bits of the corrections' sums, and how fast they are learned.
-_SIGNIFICANCE_BITS, _SIGN_BITS = 26, 23
-_SIGNIFICANCE_RATE, _SIGN_RATE = 120, 1200
+_HIDDEN_BITS, _INPUT_BITS = 26, 23
+_HIDDEN_RATE, _INPUT_RATE, _SIGNED_RATE = 120, 100, 1200
 
 #: What 1.0 is in each layer's sums, and the shifts from there to the layer's outputs.
 _SUM_UNITS = tuple(unit * _WEIGHT_UNIT for unit in (INPUT_UNIT, _HIDDEN_UNIT, _HIDDEN_UNIT))
@@ -63,8 +63,9 @@ class Memory(NamedTuple):
     inputs: NDArray[np.int16]
     first: NDArray[np.int16]
     second: NDArray[np.int16]
-    #: Corrections learned from the stream so far: on the last hidden layer for significance, by
-    #: class, and on the inputs for signs, by band.
+    #: Corrections learned from the stream so far: on the last hidden layer, by head and class; on
+    #: the inputs for significance, by class; and on the inputs for signs, by band.
+    on_hidden: NDArray[np.int32]
     significance: NDArray[np.int32]
     sign: NDArray[np.int32]
 
@@ -90,8 +91,8 @@ def quantize(
 
 def memory(bands: int) -> Memory:
     inputs, first, second = (np.zeros(width, np.int16) for width in WIDTHS[:3])
-    learned = np.zeros((CLASSES, SECOND), np.int32), np.zeros((bands, INPUTS), np.int32)
-    return Memory(inputs, first, second, *learned)
+    shapes = (SIGN + 1, CLASSES, SECOND), (CLASSES, INPUTS), (bands, INPUTS)
+    return Memory(inputs, first, second, *(np.zeros(shape, np.int32) for shape in shapes))
 
 
 @inline
@@ -121,29 +122,35 @@ def predict(weights: Weights, state: Memory, kind: int, head: int, correction: i
 
 @inline
 def predict_significance(weights: Weights, state: Memory, kind: int) -> Prediction:
-    correction = _dot(state.significance[kind], state.second) >> _SIGNIFICANCE_BITS
+    correction = _dot(state.on_hidden[SIGNIFICANCE, kind], state.second) >> _HIDDEN_BITS
+    correction += _dot(state.significance[kind], state.inputs) >> _INPUT_BITS
     return predict(weights, state, kind, SIGNIFICANCE, correction)
 
 
 @inline
 def predict_sign(weights: Weights, state: Memory, kind: int, band_index: int) -> Prediction:
-    """That the coefficient is negative. The format keeps this correction to 16 bits."""
-    correction = np.int16(_dot(state.sign[band_index], state.inputs) >> _SIGN_BITS)
-    return predict(weights, state, kind, SIGN, int(correction))
+    """That the coefficient is negative. The format keeps the first sum to 16 bits."""
+    correction = int(np.int16(_dot(state.sign[band_index], state.inputs) >> _INPUT_BITS))
+    correction += _dot(state.on_hidden[SIGN, kind], state.second) >> _HIDDEN_BITS
+    return predict(weights, state, kind, SIGN, correction)
+
+
+@inline
+def learn_on_hidden(state: Memory, head: int, kind: int, error: int) -> None:
+    """``error`` is the ones less their probabilities, over the decisions of one prediction."""
+    _descend(state.on_hidden[head, kind], state.second, error * _HIDDEN_RATE)
 
 
 @inline
 def learn_significance(state: Memory, kind: int, error: int) -> None:
-    """``error`` is the ones less their probabilities, over the decisions of one prediction."""
-    for unit in range(len(state.second)):
-        state.significance[kind, unit] += _step(error * _SIGNIFICANCE_RATE, state.second[unit])
+    _descend(state.significance[kind], state.inputs, error * _INPUT_RATE)
 
 
 @inline
 def learn_sign(state: Memory, band_index: int, error: int) -> None:
     for start, stop, stride in features.SIGNED_SLOTS:
         for slot in range(start, stop, stride):
-            state.sign[band_index, slot] += _step(error * _SIGN_RATE, state.inputs[uint64(slot)])
+            state.sign[band_index, slot] += _step(error * _SIGNED_RATE, state.inputs[uint64(slot)])
 
 
 @inline
@@ -152,6 +159,12 @@ def _dot(learned: NDArray[np.int32], x: NDArray[np.int16]) -> int:
     for unit in range(len(x)):
         total += learned[unit] * x[unit]
     return total
+
+
+@inline
+def _descend(learned: NDArray[np.int32], x: NDArray[np.int16], error: int) -> None:
+    for unit in range(len(x)):
+        learned[unit] += _step(error, x[unit])
 
 
 @inline

@@ -19,7 +19,7 @@ from mdtorch.entropy.bitplanes import features, lowbands, network
 from mdtorch.entropy.bitplanes.features import QUIET
 from mdtorch.entropy.bitplanes.grid import LOW, PHASES, SMALL_BAND, ZERO, Grid, estimate
 from mdtorch.entropy.bitplanes.lowbands import LowBands
-from mdtorch.entropy.bitplanes.network import REFINEMENT, SIGNIFICANCE, Memory, Weights
+from mdtorch.entropy.bitplanes.network import REFINEMENT, SIGN, SIGNIFICANCE, Memory, Weights
 from mdtorch.entropy.bitplanes.quantizer import FRACTION, HINT, HINT_UNIT
 from mdtorch.entropy.rangecoder import ONE, Buffer, State, code_bit
 from mdtorch.jit import bare, inline, inner
@@ -174,10 +174,12 @@ def _code_by_network(
         return code_bit(walk.state, walk.buffer, probability, bit), int(known < 0)
     probability = network.predict_significance(weights, memory, kind).probability
     bit = code_bit(walk.state, walk.buffer, probability, bit)
+    network.learn_on_hidden(memory, SIGNIFICANCE, kind, bit * ONE - probability)
     network.learn_significance(memory, kind, bit * ONE - probability)
     if bit:
         probability = network.predict_sign(weights, memory, kind, index).probability
         negative = code_bit(walk.state, walk.buffer, probability, negative)
+        network.learn_on_hidden(memory, SIGN, kind, negative * ONE - probability)
         network.learn_sign(memory, index, negative * ONE - probability)
     return bit, negative
 
@@ -187,7 +189,7 @@ def _note(walk: Walk, at: int, kind: int, quantizer: int) -> None:
     """Keep what the network has just said of this coefficient."""
     hint, coarser = walk.hints[at], network.LOGIT_UNIT // HINT_UNIT
     significance = network.predict(walk.weights, walk.memory, kind, SIGNIFICANCE, 0).logit
-    negative = network.predict(walk.weights, walk.memory, kind, network.SIGN, 0).logit
+    negative = network.predict(walk.weights, walk.memory, kind, SIGN, 0).logit
     hint.quantizer, hint.significance = quantizer, features.clip(significance // coarser)
     hint.sign = features.clip((negative if walk.grid.values[at] < 0 else -negative) // coarser)
 

@@ -14,10 +14,12 @@ from mdtorch.data.pixels import to_pixels
 from mdtorch.schemes.layered import decoder
 
 
-def test_each_description_improves_the_picture():
+@pytest.mark.parametrize(("loss", "least"), [(0.02, 0.5), (0.2, 0.1)])
+def test_each_description_improves_the_picture(loss, least):
+    """On a bad link, three of the four are planned to give nearly all."""
     pixels = photo()
-    figures = psnr_by_count(pixels, mdtorch.encode(pixels, n=4, bpp=1.5, loss=0.2))
-    assert np.diff(figures).min() > 0.2
+    figures = psnr_by_count(pixels, mdtorch.encode(pixels, n=4, bpp=1.5, loss=loss))
+    assert np.diff(figures).min() > least
     assert figures[0] > 20
 
 

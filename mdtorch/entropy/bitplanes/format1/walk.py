@@ -138,7 +138,7 @@ def _significance_pass(walk: Walk, index: int, plane: int, least_activity: int) 
             uses, uses_left = uses + 1, 0 if significant else uses_left - 1
             if not uses_left:
                 error = significant * ONE - prediction.probability * uses
-                network.learn_significance(memory, kind, error)
+                network.learn_on_hidden(memory, SIGNIFICANCE, kind, error)
             negative = _code_sign(walk, index, kind, int(value < 0)) if significant else 0
             if _stopped(walk):
                 return False
