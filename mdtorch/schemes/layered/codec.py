@@ -56,7 +56,8 @@ class Layered(Stepped):
     ``bpp`` is the rate, headers apart, at which ``forward`` works; in train mode it is drawn
     round that. ``hedge`` is the probability that the link is worse than ``loss`` says.
     ``thumbnail`` is the most of a payload that goes to a picture of the whole, which one
-    description of up to 15 shows, or a quarter of the packets; 0 sends none.
+    description of up to 15 shows, or a quarter of the packets; 0 sends none. It is 0.02 by
+    default, or 0.01 if ``loss`` is under 5% with no hedge.
     """
 
     n_range = (1, MAX_DESCRIPTIONS)
@@ -73,11 +74,11 @@ class Layered(Stepped):
         *,
         bpp: float = 1.0,
         hedge: float | None = None,
-        thumbnail: float = 0.02,
+        thumbnail: float | None = None,
     ) -> None:
         super().__init__(n, loss)
         hedge = None if hedge is None else check_probability("hedge", hedge)
-        if check_probability("thumbnail", thumbnail) > 0.5:
+        if thumbnail is not None and check_probability("thumbnail", thumbnail) > 0.5:
             raise ArgumentError(f"expected thumbnail to be from 0 to 0.5, got {thumbnail!r}")
         self.encoder = LayeredEncoder(Link(self.n, self.loss, hedge, thumbnail), check_bpp(bpp))
         self.decoder = LayeredDecoder(self.n, self.encoder.wavelet)

@@ -15,6 +15,8 @@ from mdtorch.schemes.layered.thumbnail import MOST_HALVINGS, Thumbnail
 LEAST_PAYLOAD = 11  #: the thumbnail's byte, the layout, a tile's name, and a stream's first bytes
 #: The default hedge, for packets or more than ``_FEW`` descriptions.
 _HEDGE, _FEW = 0.03, 32
+#: The thumbnail's default share, and that on a link with no hedge that loses less than ``_GOOD``.
+_SHARE, _SHARE_IF_GOOD, _GOOD = 0.02, 0.01, 0.05
 _STREAM_START = 8  # bytes of a stream before it shows anything
 #: The thresholds at which the bit planes end, in octaves over the last. A real layer ends with a
 #: plane, and rather with a later one than its slope alone says: by this many octaves.
@@ -36,7 +38,7 @@ class Link:
     n: int
     loss: float
     hedge: float | None
-    thumbnail: float
+    thumbnail: float | None
     packets: bool = False
     redundancy: float | None = None
     apart: bool = False  #: whether the packets share the thumbnail's byte and the layout
@@ -49,12 +51,15 @@ class Link:
 
     def thumbnail_for(self, curve: ErrorCurve, size: int, pixels: int) -> Thumbnail:
         """None is sent where nothing is lost, or where the layers show as much from as few."""
-        if not self.thumbnail or (self.loss if self.redundancy is None else self.redundancy) == 0:
+        is_good = self.loss < _GOOD and self.redundancy is None and not self.goal.hedge
+        default = _SHARE_IF_GOOD if is_good else _SHARE
+        share = default if self.thumbnail is None else self.thumbnail
+        if not share or (self.loss if self.redundancy is None else self.redundancy) == 0:
             return Thumbnail(self.n)
         # On a very bad link, at most half of what is expected to arrive.
         halvings = 2 if self.packets or self.n > _FEW else 3
         halvings = min(max(halvings, math.ceil(1 - math.log2(1 - self.loss))), MOST_HALVINGS)
-        found = Thumbnail.within(self.n, halvings, size, self.thumbnail, pixels)
+        found = Thumbnail.within(self.n, halvings, size, share, pixels)
         layout = self.goal.layout(curve, size - (not self.apart))
         layers = zip(layout.layers, layout.needed, strict=True)
         shards = sum(data for (data, _), needed in layers if needed <= found.needed)

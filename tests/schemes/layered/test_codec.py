@@ -171,3 +171,13 @@ def test_one_description_beats_avif_at_its_own_size():
     bpp = 8 * len(file.getvalue().split(b"mdat", 1)[1]) / pixels[0].numel()
     ours = mdtorch.decode(mdtorch.encode(pixels, n=1, bpp=bpp))
     assert mse(pixels, ours) < mse(pixels, to_pixels(Image.open(file)))
+
+
+@torch.no_grad()
+def test_a_good_link_gets_half_the_thumbnail_unless_a_share_is_given():
+    def piece(loss, **options):
+        codec = mdtorch.create(n=8, loss=loss, **options)
+        return codec.parse(codec.write(photo(256, 320)[None] / 255, None)[0], 0, None).piece
+
+    small = piece(0.02, bpp=4)
+    assert 0 < len(small) < len(piece(0.1, bpp=4)) == len(piece(0.02, bpp=4, thumbnail=0.02))
