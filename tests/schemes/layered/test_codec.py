@@ -179,5 +179,5 @@ def test_a_good_link_gets_half_the_thumbnail_unless_a_share_is_given():
         codec = mdtorch.create(n=8, loss=loss, **options)
         return codec.parse(codec.write(photo(256, 320)[None] / 255, None)[0], 0, None).piece
 
-    small = piece(0.02, bpp=4)
-    assert 0 < len(small) < len(piece(0.1, bpp=4)) == len(piece(0.02, bpp=4, thumbnail=0.02))
+    small = piece(0.02, bpp=1.5)
+    assert 0 < len(small) < len(piece(0.1, bpp=1.5)) == len(piece(0.02, bpp=1.5, thumbnail=0.02))
