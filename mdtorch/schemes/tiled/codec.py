@@ -67,7 +67,7 @@ class Tiled(Codec):
         if check_probability("thumbnail", thumbnail) > 0.5:
             raise ArgumentError(f"expected thumbnail to be from 0 to 0.5, got {thumbnail!r}")
         self.variants, self.tiles = codecs.variants(codec), tiles
-        self.link = Link(self.n, self.loss, hedge, thumbnail)
+        self.link, self.thumbnail = Link(self.n, self.loss, hedge, None), thumbnail
 
     def extra_repr(self) -> str:
         return f"n={self.n}, codec={self.variants[0].label}, no differentiable path"
@@ -94,7 +94,7 @@ class Tiled(Codec):
         for codec in self.variants:
             try:
                 encoder = TileEncoder(x, image, codec, link.goal, target)
-                found.append(encoder(self.tiles, link.thumbnail))
+                found.append(encoder(self.tiles, self.thumbnail))
             except BudgetTooSmall as small:
                 too_small.append(small)
         if not found:
