@@ -25,9 +25,10 @@ _PIECES = (*range(0, 16, 2), *(step << octave for octave in range(7) for step in
 MOST_HALVINGS = 4
 _PIXELS_PER_BYTE = 2500  # more than this would be detail, which the tiles' layers give better
 _LEAST, _USEFUL, _AMPLE = 8, 24, 48  # bytes in all
-#: A tile's first layers have wide dead zones, and are worse than the thumbnail at the same width.
-#: They take over from it gradually, as they become this many octaves finer.
-_FADE = 2
+#: Fitted on the training pictures. A tile takes over from the thumbnail across this many octaves
+#: of its width. A coefficient in the tile's dead zone, which is under this share of a width even
+#: after the colour axes are turned, says as little as one that is so many octaves wider.
+_FADE, _DEAD_ZONE, _WIDER = 3, 0.7, 2
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def decode(
     estimates: NDArray[np.float32],
     widths: NDArray[np.uint8],
 ) -> None:
-    """Write into the picture's two pyramids, wherever the thumbnail knows more than the tiles."""
+    """Blend it into the picture's two pyramids, by how much it and the tiles each know."""
     rows, columns = band_shapes(estimates.shape[1], estimates.shape[2], _SKIPPED)[-1]
     estimates, widths = estimates[:, :rows, :columns], widths[:, :rows, :columns]
     small, codes = np.zeros(estimates.shape, np.float32), np.full(widths.shape, MISSING, np.uint8)
@@ -99,7 +100,9 @@ def decode(
     low.copy_(Wavelet(_SKIPPED).inverse(low.clone()))
     # The coder stops at one threshold for all bands, give or take a plane.
     code = min(int(np.median(codes[0])) + _SKIPPED * PER_OCTAVE | 1, MISSING)
-    share = np.clip((widths[0].astype(np.float32) - code) / (_FADE * PER_OCTAVE) + 1, 0, 1)
+    own = widths.astype(np.float32)
+    is_dead = np.abs(estimates) < _DEAD_ZONE * width_of(torch.from_numpy(own)).numpy()
+    share = np.clip(0.5 + ((own - code) / PER_OCTAVE + _WIDER * is_dead) / _FADE, 0, 1)
     estimates += share * (code != MISSING) * (small * 2**_SKIPPED - estimates)
     widths[:, widths[0] > code] = code
 

@@ -10,8 +10,10 @@ from support import mse, photo, psnr, psnr_by_count, shared
 
 import mdtorch
 from mdtorch.codec import factory
+from mdtorch.codec.rate_model import MISSING
 from mdtorch.data.pixels import to_pixels
-from mdtorch.schemes.layered import decoder
+from mdtorch.schemes.layered import decoder, thumbnail
+from mdtorch.schemes.layered.entropy import integer_weights
 
 
 @pytest.mark.parametrize(("loss", "least"), [(0.02, 0.5), (0.2, 0.1)])
@@ -75,6 +77,26 @@ def test_a_first_layer_of_a_few_bytes_does_not_spoil_the_thumbnail():
     descriptions = mdtorch.encode(pixels, n=8, bpp=2, loss=0.1)
     one, two = (psnr(pixels, mdtorch.decode(descriptions[:count])) for count in (1, 2))
     assert two > one
+
+
+@torch.no_grad()
+def test_the_thumbnail_fills_a_tile_s_dead_zone_and_leaves_what_the_tile_knows_well():
+    encoder = mdtorch.create("layered").encoder
+    pyramid, weights = (
+        encoder.analyse(photo(128, 192)[None] / 255)[0],
+        integer_weights(encoder.context),
+    )
+    stream = thumbnail.encode(pyramid, 40, weights)
+
+    def blended(estimates, code):
+        estimates, widths = estimates.numpy().copy(), np.full(pyramid.shape, code, np.uint8)
+        thumbnail.decode(stream, weights, estimates, widths)
+        return estimates, int(widths[0, 0, 0])
+
+    alone, code = blended(0 * pyramid, MISSING)
+    assert alone.any()
+    assert np.array_equal(blended(0 * pyramid, code - 4)[0], alone)
+    assert np.array_equal(blended(pyramid, code - 32)[0], pyramid)
 
 
 @pytest.mark.filterwarnings("error::mdtorch.Notice")
