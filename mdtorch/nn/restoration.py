@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mdtorch.nn.checks import check_integer, check_shape
-from mdtorch.nn.wavelet import Wavelet, band_shapes
+from mdtorch.nn.wavelet import Wavelet, band_shapes, low_gain
 
 #: At each scale: nine detail bands, six slopes of the low band, the bands' nine widths, the local
 #: width, and the twelve samples that the bands stand for, less their mean.
@@ -121,7 +121,7 @@ class WaveletRestorer(nn.Module):
         slopes = [low.diff(dim=-1), low.diff(dim=-2)]
         values = torch.cat([_pad(band, *size) for band in [*details, *slopes]], 1).mul_(unit)
         blocks = F.pixel_unshuffle(_pad(planes, 2 * size[0], 2 * size[1], "replicate"), 2)
-        mean = _pad(low, size[0], size[1], "replicate")[:, :, None] / 2
+        mean = _pad(low / low_gain(self.wavelet.lifting), size[0], size[1], "replicate")[:, :, None]
         samples = (blocks.unflatten(1, (-1, 4)) - mean).flatten(1, 2).mul_(unit).clamp_(-12, 12)
         widths = [
             _pad(band - log_scale[..., : band.shape[-2], : band.shape[-1]], *size).clamp(-2, 2)

@@ -25,6 +25,11 @@ def bands(pyramid: Tensor, levels: int) -> list[Tensor]:
     return views
 
 
+def low_gain(lifting: Tensor) -> Tensor:
+    """What a level with these weights multiplies a flat picture by: 2 for the CDF 9/7."""
+    return (_GAIN * (1 + 2 * lifting[1] * (1 + 2 * lifting[0]))) ** 2
+
+
 def _pair_sums(samples: Tensor, dim: int, count: int, *, odd: bool) -> Tensor:
     """Each of ``count`` samples' two neighbours in the other phase, summed; edges are mirrored."""
     size = samples.shape[dim]

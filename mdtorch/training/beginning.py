@@ -16,12 +16,10 @@ from mdtorch.codec.parts import BlockDecoder, BlockScheme
 from mdtorch.errors import notify
 from mdtorch.training import fits, operating, schedule, start
 from mdtorch.training.crops import Crops, in_batches
-from mdtorch.training.objective import Score, Validation
+from mdtorch.training.objective import TYPICAL_POWER, Score, Validation
 from mdtorch.training.operating import Point
 from mdtorch.training.progress import Progress
 
-#: The error of a photograph falls about as the rate to this power: 3.6 dB for twice the bytes.
-_TYPICAL_POWER = 1.2
 _PROBE_CROPS = 48
 #: A scheme that is given any of these is trained where they put it.
 _PLACING = ("step", "bits")
@@ -106,5 +104,5 @@ def _idle_side_decoder_removed(codec: Codec) -> Iterator[None]:
 
 def _typical_slope(score: Score) -> float:
     """Lambda for a scheme whose own slope cannot be measured, from where it works."""
-    slope = score.bpp / (_TYPICAL_POWER * max(score.distortion, 1e-3))
+    slope = score.bpp / (TYPICAL_POWER * max(score.distortion, 1e-3))
     return float(f"{slope:.3g}") if 0 < slope < math.inf else 1.0

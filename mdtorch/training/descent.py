@@ -14,9 +14,9 @@ from mdtorch.codec.base import Codec
 from mdtorch.codec.parts import BlockScheme
 from mdtorch.codec.released_names import as_released
 from mdtorch.errors import Error
-from mdtorch.training import operating, rates, schedule
+from mdtorch.training import lifting, operating, rates, schedule
 from mdtorch.training.crops import Groups
-from mdtorch.training.objective import Objective, Trial, Validation
+from mdtorch.training.objective import Objective, Trial, Validation, terms
 from mdtorch.training.progress import Progress
 from mdtorch.training.recipe import Recipe
 from mdtorch.training.soap import Soap
@@ -35,16 +35,20 @@ class Descent:
         self, codec: Codec, progress: Progress, recipe: Recipe, validation: Validation
     ) -> None:
         self.codec, self.progress, self.validation = codec, progress, validation
-        self.processes, self.steered = validation.processes, recipe.steered
+        self.processes, self.recipe = validation.processes, recipe
         self.average, self.best = copy.deepcopy(codec), copy.deepcopy(codec)
         self.spent = 0.0  #: the share of a time limit that is gone
         self._losses: list[Tensor] = []  # left on the device until they are logged
         self._own = self._own_point()
+        self._wavelets = lifting.learnable(codec) if schedule.is_paced(recipe) else []
+        for weights in self._wavelets:
+            weights.requires_grad_(False)
         # In the released order, since a saved optimiser knows its parameters by their places.
         named = dict(codec.named_parameters())
         names = {parameter: name for name, parameter in named.items()}
         ordered = dict.fromkeys([*as_released(codec, named).values(), *named.values()])
         self.learned = [p for p in ordered if p.requires_grad]
+        self.learns = bool(self.learned or self._wavelets)
         side = (
             getattr(codec.decoder, "side_decoder", None) if isinstance(codec, BlockScheme) else None
         )
@@ -60,11 +64,21 @@ class Descent:
         """Nothing here reads a value back from the device."""
         progress = self.progress
         progress.step += 1
-        side_only = bool(self._side) and progress.step % _WHOLE_PERIOD != 1
-        self.objective.train()
+        self.codec.train()
+        trials, lmbda = self._trials(groups)
+        share = schedule.decay(progress.step, self.spent)
+        if self.learned:
+            self._descend(trials, lmbda, progress.learning_rate * share)
+        if progress.step % lifting.PERIOD == 0:
+            for weights in self._wavelets:
+                lifting.move(weights, lambda: self._terms(trials), share)
+        self._blend(1 / (1 + _AVERAGED * (progress.step - 1)))
+
+    def _descend(self, trials: list[Trial], lmbda: float, rate: float) -> None:
+        side_only = bool(self._side) and self.progress.step % _WHOLE_PERIOD != 1
         self.optimizer.zero_grad()
-        with self.processes.mixed_precision(self.steered), rates.for_descent(self.codec):
-            loss = self.objective(*self._trials(groups), side_only)
+        with self.processes.mixed_precision(self.recipe.steered), rates.for_descent(self.codec):
+            loss = self.objective(trials, lmbda, side_only)
         loss.backward()
         for parameter in self.learned:
             if side_only and parameter not in self._side:
@@ -75,17 +89,22 @@ class Descent:
         bad = ~torch.stack([each.sum() for each in gradients]).isfinite().all()
         for gradient in gradients:
             gradient.masked_fill_(bad, 0)
-        rate = progress.learning_rate * schedule.decay(progress.step, self.spent)
         for group in self.optimizer.param_groups:
             group["lr"] = rate * group["pace"]
         self.optimizer.step()
         self._losses.append(loss.detach().masked_fill(bad, torch.nan))
-        self._blend(1 / (1 + _AVERAGED * (progress.step - 1)))
+
+    def _terms(self, trials: list[Trial]) -> Tensor:
+        """Over all processes, and from the same random draws however often a step asks."""
+        torch.manual_seed(self.recipe.seed_for("terms", self.progress.step, self.processes.rank))
+        with self.processes.mixed_precision(self.recipe.steered), rates.for_descent(self.codec):
+            sums = [terms(self.codec, trial, self.recipe.metric) for trial in trials]
+        return self.processes.total(torch.stack(sums).sum(0))
 
     def validate(self) -> None:
         progress = self.progress
         self._gather_losses()
-        if not progress.losses:
+        if self.learned and not progress.losses:
             raise Error(
                 f"the gradients of {self.codec.name} were not finite in any step up to "
                 f"{progress.step}: try a lower learning rate"
@@ -134,7 +153,7 @@ class Descent:
         return [trial.to(self.processes.device) for trial in trials], lmbda
 
     def _own_point(self) -> operating.Point | None:
-        steered = self.steered and isinstance(self.best, BlockScheme)
+        steered = self.recipe.steered and isinstance(self.best, BlockScheme)
         return operating.own_point(self.best) if steered else None  # type: ignore[arg-type]
 
     def _gather_losses(self) -> None:

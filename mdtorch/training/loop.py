@@ -40,7 +40,7 @@ class Loop:
         hidden = descent.validation.hidden
         with tqdm(total=steps, initial=state.step, unit="step", disable=hidden) as bar:
             batches = self._batches(steps, workers)
-            while descent.learned and state.seconds < seconds and (groups := next(batches, [])):
+            while descent.learns and state.seconds < seconds and (groups := next(batches, [])):
                 if timed:
                     descent.spent = max(state.seconds / seconds, state.step / (steps or math.inf))
                 torch.manual_seed(recipe.seed_for("step", state.step, self.processes.rank))

@@ -20,6 +20,8 @@ from mdtorch.training.link import Link
 from mdtorch.training.operating import Point
 from mdtorch.training.processes import Processes
 
+#: The error of a photograph falls about as the rate to this power: 3.6 dB for twice the bytes.
+TYPICAL_POWER = 1.2
 _STEP_CHANGE = 0.2  # of the log step, each way
 _WINDOW, _SMALL_WINDOW = 11, 7  # of MS-SSIM, whose five scales need 16 times that, less 15
 

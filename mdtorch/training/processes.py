@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import distributed, nn
+from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from mdtorch.errors import ArgumentError
@@ -37,6 +37,12 @@ class Processes:
             found = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
             is_quick = on_cpu and found.get("avx512_bf16", False)
         return torch.autocast(self.device.type, torch.bfloat16) if is_quick else nullcontext()
+
+    def total(self, values: Tensor) -> Tensor:
+        """Sums over all processes, left on the device."""
+        if self.count > 1:
+            distributed.all_reduce(values)
+        return values
 
     def add_up(self, values: Sequence[float]) -> list[float]:
         """Sums over all processes. Each waits here for the others."""

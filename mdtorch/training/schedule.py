@@ -12,11 +12,10 @@ _LAST = 0.02  # the share of the rate that is left at the end
 
 _SOAP_RATE = 0.012
 #: Shares of that, by a parameter's name. What starts well trained, or moves every coefficient,
-#: takes small steps. The 9/7 is held: straight-through gradients lead to worse wavelets.
+#: takes small steps.
 _PACES = {
     "*.side_decoder.*": 1.0,
     "*.context.*": 0.1,
-    "*.lifting": 0.0,
     "*.restorer.*": 0.2,
     "*.turn": 0.05,
     "*.entropy_coded": 0.02,
@@ -29,7 +28,7 @@ _PACES = {
 def learning_rate(codec: Codec, recipe: Recipe) -> float:
     if recipe.learning_rate is not None:
         return recipe.learning_rate
-    if _is_paced(recipe):
+    if is_paced(recipe):
         return _SOAP_RATE
     # Adam moves every weight by about the rate, so this keeps the length of a step the same.
     count = sum(p.numel() for p in codec.parameters() if p.requires_grad)
@@ -38,7 +37,7 @@ def learning_rate(codec: Codec, recipe: Recipe) -> float:
 
 def pace(name: str, recipe: Recipe) -> float:
     """A parameter's share of the learning rate. A rate that the user gives is for all alike."""
-    if not _is_paced(recipe):
+    if not is_paced(recipe):
         return 1.0
     return next(share for pattern, share in _PACES.items() if fnmatchcase(name, pattern))
 
@@ -48,5 +47,6 @@ def decay(step: int, spent: float) -> float:
     return min(step / _WARM_UP, 1) * min(max((1 - spent) / (1 - _STEADY), _LAST), 1)
 
 
-def _is_paced(recipe: Recipe) -> bool:
+def is_paced(recipe: Recipe) -> bool:
+    """Whether each kind of weight learns in its own way."""
     return recipe.learning_rate is None and recipe.steered and recipe.optimizer == "soap"

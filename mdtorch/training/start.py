@@ -14,7 +14,7 @@ from mdtorch.codec.parts import BlockScheme
 from mdtorch.codec.released_names import as_released
 from mdtorch.codec.weights import Checkpoint
 from mdtorch.errors import ArgumentError
-from mdtorch.training import operating, schedule
+from mdtorch.training import operating
 from mdtorch.training.prior import SharedPrior
 from mdtorch.training.recipe import Recipe
 
@@ -71,11 +71,8 @@ def digest(state: dict[str, Tensor]) -> str:
 
 
 def freeze(codec: Codec, recipe: Recipe) -> None:
-    """Hold what the recipe names or gives no pace, and the step if it is what sets lambda."""
+    """Hold what the recipe names, and the step if it is what sets lambda."""
     parameters = dict(codec.named_parameters())
-    for key, parameter in parameters.items():
-        if not schedule.pace(key, recipe):
-            parameter.requires_grad_(False)
     for pattern in recipe.freeze:
         keys = [key for key in matching(codec, pattern) if key in parameters]
         if not keys:

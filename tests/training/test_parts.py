@@ -32,13 +32,23 @@ def images(tmp_path):
     return tmp_path / "images"
 
 
-@pytest.mark.parametrize("rate", [None, 1e-3])
-def test_the_wavelet_learns_only_at_a_rate_that_the_user_gives(images, tmp_path, rate):
-    mdtorch.train("layered", images, tmp_path / "w", n=2, learning_rate=rate, **QUICK)
+@pytest.mark.parametrize(
+    ("settings", "moving"),
+    [
+        ({}, [True, True, True]),
+        ({"learning_rate": 1e-3}, [True, True, True]),
+        ({"freeze": ["encoder.wavelet"]}, [True, True, False]),
+        ({"freeze": ["encoder.context", "*.weight", "*.bias"]}, [False, False, True]),
+    ],
+)
+def test_each_part_of_layered_learns_unless_it_is_frozen(
+    images, tmp_path, monkeypatch, settings, moving
+):
+    monkeypatch.setattr("mdtorch.training.lifting.PERIOD", 2)
+    mdtorch.train("layered", images, tmp_path / "w", n=2, **settings, **QUICK)
     state, shipped = load_file(tmp_path / "w.resume"), mdtorch.create("layered").state_dict()
-    moved = {key for key, value in shipped.items() if not value.equal(state[f"live/{key}"])}
-    assert {"encoder.context.weights.0", "decoder.restorer.up.weight"} <= moved
-    assert ("encoder.wavelet.lifting" in moved) == bool(rate)
+    keys = "encoder.context.weights.0", "decoder.restorer.up.weight", "encoder.wavelet.lifting"
+    assert [not shipped[key].equal(state[f"live/{key}"]) for key in keys] == moving
 
 
 @pytest.mark.parametrize("scheme", ["mdroq", "mdtc", "lct", "mdsq", "frame"])
