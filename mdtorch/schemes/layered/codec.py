@@ -19,14 +19,14 @@ from mdtorch.codec.rate_model import RateModel
 from mdtorch.codec.registry import register
 from mdtorch.codec.stepped import Stepped
 from mdtorch.codec.target import BudgetTooSmall, Target
-from mdtorch.errors import ArgumentError, notify
+from mdtorch.errors import notify
 from mdtorch.nn.checks import check_probability
 from mdtorch.nn.descriptions import Descriptions
 from mdtorch.nn.wavelet import LIFTING
 from mdtorch.schemes.layered import entropy, streams, thumbnail
 from mdtorch.schemes.layered.decoder import LayeredDecoder
 from mdtorch.schemes.layered.encoder import LayeredEncoder, ample_size
-from mdtorch.schemes.layered.redundancy import LEAST_PAYLOAD, Link
+from mdtorch.schemes.layered.redundancy import LEAST_PAYLOAD, Link, check_thumbnail
 from mdtorch.schemes.layered.thumbnail import Thumbnail
 
 _LIFTING = "encoder.wavelet.lifting"
@@ -78,8 +78,8 @@ class Layered(Stepped):
     ) -> None:
         super().__init__(n, loss)
         hedge = None if hedge is None else check_probability("hedge", hedge)
-        if thumbnail is not None and check_probability("thumbnail", thumbnail) > 0.5:
-            raise ArgumentError(f"expected thumbnail to be from 0 to 0.5, got {thumbnail!r}")
+        if thumbnail is not None:
+            check_thumbnail(thumbnail)
         self.encoder = LayeredEncoder(Link(self.n, self.loss, hedge, thumbnail), check_bpp(bpp))
         self.decoder = LayeredDecoder(self.n, self.encoder.wavelet)
         self.released_names = {k: k for k in self.state_dict() if not k.endswith(".lifting")}

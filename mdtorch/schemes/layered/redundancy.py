@@ -10,6 +10,8 @@ import numpy as np
 from mdtorch.bitstream.allocation import ErrorCurve, Goal
 from mdtorch.entropy.bitplanes import STEP
 from mdtorch.entropy.bitplanes.grid import LEAN, PLANES
+from mdtorch.errors import ArgumentError
+from mdtorch.nn.checks import check_probability
 from mdtorch.schemes.layered.thumbnail import MOST_HALVINGS, Thumbnail
 
 LEAST_PAYLOAD = 11  #: the thumbnail's byte, the layout, a tile's name, and a stream's first bytes
@@ -24,6 +26,11 @@ _PLANE_ENDS = (0.07, *(math.log2(1.08 * STEP * (2**plane - LEAN)) for plane in r
 _LATER = 0.25
 _ELSEWHERE = 0.35  # the share of the way from that end back to the slope's own threshold
 _PAST = 0.13  # octaves that it runs on into the next plane, where the restorer gains most
+
+
+def check_thumbnail(share: object) -> None:
+    if check_probability("thumbnail", share) > 0.5:
+        raise ArgumentError(f"expected thumbnail to be from 0 to 0.5, got {share!r}")
 
 
 class Layer(NamedTuple):

@@ -17,7 +17,7 @@ from mdtorch.data.writing import to_image
 from mdtorch.errors import ArgumentError, Error
 from mdtorch.nn.checks import check_probability
 from mdtorch.schemes.layered.encoder import ample_size
-from mdtorch.schemes.layered.redundancy import Link
+from mdtorch.schemes.layered.redundancy import Link, check_thumbnail
 from mdtorch.schemes.tiled import codecs
 from mdtorch.schemes.tiled.decoder import TileDecoder
 from mdtorch.schemes.tiled.encoder import TileEncoder
@@ -64,8 +64,7 @@ class Tiled(Codec):
         if not isinstance(tiles, bool):
             raise ArgumentError(f"expected tiles to be True or False, got {tiles!r}")
         hedge = None if hedge is None else check_probability("hedge", hedge)
-        if check_probability("thumbnail", thumbnail) > 0.5:
-            raise ArgumentError(f"expected thumbnail to be from 0 to 0.5, got {thumbnail!r}")
+        check_thumbnail(thumbnail)
         self.variants, self.tiles = codecs.variants(codec), tiles
         self.link, self.thumbnail = Link(self.n, self.loss, hedge, None), thumbnail
 
